@@ -1,0 +1,1 @@
+"""Monte Carlo data analysis for xarray."""

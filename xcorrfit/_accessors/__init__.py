@@ -1,0 +1,1 @@
+"""The `.mc` accessors: signatures, docstrings and delegation."""

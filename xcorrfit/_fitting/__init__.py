@@ -1,0 +1,1 @@
+"""Fits: problem, weights, minimum, propagation, quality, result."""

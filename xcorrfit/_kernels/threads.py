@@ -1,0 +1,87 @@
+"""Spread calls of GIL-free kernels over ordinary threads."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from xcorrfit._errors import XcorrfitError
+
+_SHARING = contextvars.ContextVar("sharing", default=False)
+
+
+def thread_count() -> int:
+    """The number of threads to use now.
+
+    Off the main thread (in dask, or in our own threads) somebody else already spreads the work.
+    """
+    if _SHARING.get() or threading.current_thread() is not threading.main_thread():
+        return 1
+    given = os.environ.get("XCORRFIT_NUM_THREADS", "").strip()
+    if given and not (given.isdecimal() and int(given) > 0):
+        raise XcorrfitError(f"XCORRFIT_NUM_THREADS is {given!r}. Set it to a positive integer.")
+    given = given or os.environ.get("OMP_NUM_THREADS", "").strip()
+    if given.isdecimal() and int(given) > 0:
+        return int(given)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def for_chunks(
+    task: Callable[[int, int], object], total: int, chunk: int, *, blas: bool = False
+) -> None:
+    """Call ``task(start, stop)`` for consecutive chunks of ``range(total)``.
+
+    The chunks do not depend on the number of threads, so neither do the results. The first
+    exception, Ctrl-C included, stops all threads after their current chunk. With `blas`, the
+    tasks call BLAS, which is held to one thread meanwhile. The threads end with the call, so a
+    later fork is safe.
+    """
+    chunk = max(1, chunk)
+    starts = iter(range(0, total, chunk))
+    helpers = min(thread_count(), -(-total // chunk)) - 1 if total > chunk else 0
+    failures: list[BaseException] = []
+    lock = threading.Lock()
+
+    def work() -> None:
+        try:
+            while not failures:
+                with lock:
+                    start = next(starts, None)
+                if start is None:
+                    return
+                task(start, min(start + chunk, total))
+        except BaseException as failure:
+            failures.append(failure)
+
+    def share() -> None:
+        _SHARING.set(True)
+        work()
+
+    if helpers <= 0:
+        work()
+    else:
+        # Each thread gets a copy of the caller's context, which holds NumPy's error state.
+        threads = [
+            threading.Thread(target=contextvars.copy_context().run, args=(share,), daemon=True)
+            for _ in range(helpers)
+        ]
+        with _blas_libraries().limit(limits=1) if blas else contextlib.nullcontext():
+            for thread in threads:
+                thread.start()
+            contextvars.copy_context().run(share)
+            for thread in threads:
+                thread.join()
+    if failures:
+        raise failures[0]

@@ -1,0 +1,1 @@
+"""The duck array that carries errors, its sources and its rules."""

@@ -1,0 +1,1 @@
+"""Labelled statistics: errors, covariances, resampling and p-values."""
