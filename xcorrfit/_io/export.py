@@ -1,0 +1,90 @@
+"""Writing tables and gvar's text, which hold less than a Dataset does."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xcorrfit._errors import DataError, listing
+from xcorrfit._io.atomic import write_text
+from xcorrfit._io.frames import KEY_NAMES, ROLE_NAMES
+from xcorrfit._io.gvar_text import format_gvar
+from xcorrfit._io.packing import as_dataset
+from xcorrfit._io.table import FORMULA
+from xcorrfit._io.text import PathLike
+
+_LOSSLESS = "netCDF keeps everything."
+
+
+def write_table(obj: xr.DataArray | xr.Dataset, path: PathLike, delimiter: str) -> None:
+    """One row for each combination of labels that has a value."""
+    dataset = as_dataset(obj)
+    dims = _table_dims(dataset)
+    labels = [name for name in dataset.coords if name in KEY_NAMES and not dataset[name].ndim]
+    unlabelled = dataset.drop_vars([n for n, c in dataset.coords.items() if not c.ndim])
+    frame = (unlabelled if dims else unlabelled.expand_dims("row")).to_dataframe(dims or None)
+    widest = [name for name, array in dataset.data_vars.items() if array.ndim == len(dims)]
+    frame = (
+        frame.dropna(how="all", subset=widest) if frame[widest].notna().any(axis=None) else frame
+    )
+    frame = frame.drop(columns=[name for name in frame.index.names if name in frame.columns])
+    frame = frame.reset_index(drop=not dims)
+    for name in labels:
+        frame.insert(0, name, dataset[name].item())
+    columns = [[_cell(str(name)), *_cells(name, frame[name], delimiter)] for name in frame.columns]
+    write_text("".join(delimiter.join(row) + "\n" for row in zip(*columns, strict=True)), path)
+
+
+def write_gvar(obj: xr.DataArray | xr.Dataset, path: PathLike) -> None:
+    """One line for each variable and configuration."""
+    arrays = {}
+    for name, array in as_dataset(obj).data_vars.items():
+        array = array.squeeze([d for d in array.dims if d in KEY_NAMES and array.sizes[d] == 1])
+        roles = [dim for dim in array.dims if dim in KEY_NAMES]
+        if len(roles) != 1 or roles[0] not in (*ROLE_NAMES["time"], "draw"):
+            raise DataError(
+                f"gvar's format holds the samples of one chain, but {name!r} lies along "
+                f"{listing(array.dims)}. Select one ensemble and replica; {_LOSSLESS}"
+            )
+        if array.dtype.kind not in "biuf":
+            raise DataError(f"{name!r} does not hold real numbers. {_LOSSLESS}")
+        arrays[str(name)] = np.asarray(array.transpose(roles[0], ...), dtype=float)
+    write_text(format_gvar(arrays), path)
+
+
+def _table_dims(dataset: xr.Dataset) -> list[Hashable]:
+    """The dimensions that label the rows, if one table can hold all variables."""
+    if not dataset.data_vars:
+        raise DataError("There are no variables to write.")
+    widest = max(dataset.data_vars.values(), key=lambda array: array.ndim)
+    for name, array in dataset.data_vars.items():
+        # Repeated along a replica or an ensemble, samples would pass for independent ones.
+        chain = KEY_NAMES.intersection(array.dims) - {"ensemble"}
+        copied = chain and KEY_NAMES.intersection(widest.dims) - set(array.dims)
+        if copied or not set(array.dims) <= set(widest.dims):
+            raise DataError(
+                f"{name!r} along {listing(array.dims)} and {widest.name!r} along "
+                f"{listing(widest.dims)} do not fit in one table. Write them apart; {_LOSSLESS}"
+            )
+    return list(widest.dims)
+
+
+def _cells(name: Hashable, column: pd.Series, delimiter: str) -> list[str]:
+    if column.dtype.kind == "c":
+        raise DataError(f"{name!r} is complex. Write its .real and .imag; {_LOSSLESS}")
+    missing = "nan" if delimiter == " " else ""
+    write = repr if column.dtype.kind in "biuf" else lambda value: _cell(str(value))
+    return [
+        missing if absent else write(value)
+        for value, absent in zip(column.tolist(), column.isna().tolist(), strict=True)
+    ]
+
+
+def _cell(text: str) -> str:
+    """Text that no spreadsheet runs as a formula, and no reader takes for a comment."""
+    text = f"'{text}" if FORMULA.match(text) else text
+    plain = text and all(character.isalnum() or character in "_.-+" for character in text)
+    return text if plain else '"{}"'.format(text.replace('"', '""'))

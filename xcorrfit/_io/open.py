@@ -1,0 +1,179 @@
+"""The table of file formats, and reading and writing through it."""
+
+from __future__ import annotations
+
+import errno
+import inspect
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xcorrfit._errors import DataError, FileFormatError, listing, suggestion
+from xcorrfit._io import export, gvar_text, hdf5, stores, table
+from xcorrfit._io.atomic import is_zarr_store
+from xcorrfit._io.text import PathLike, preview, quoted, read_bytes
+
+_HEAD_BYTES = 2**18
+_CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The start of a file, as bytes and as whole lines of text (empty if it is binary)."""
+
+    path: Path
+    head: bytes
+    text: str
+
+
+@dataclass(frozen=True)
+class Format:
+    """How to read a format, and perhaps how to recognise and to write it."""
+
+    read: Callable[..., xr.Dataset]
+    recognise: Callable[[Probe], bool] | None = None
+    write: Callable[[xr.DataArray | xr.Dataset, Path], None] | None = None
+    suffixes: tuple[str, ...] = ()
+
+
+def _table(delimiter: str, *suffixes: str) -> Format:
+    write = partial(export.write_table, delimiter=delimiter)
+    return Format(table.read_table, lambda p: table.looks_like_table(p.text), write, suffixes)
+
+
+# A file has the first format that recognises it, so the more particular ones come first.
+FORMATS = {
+    "zarr": Format(
+        stores.read_zarr, lambda p: is_zarr_store(p.path), stores.write_zarr, (".zarr",)
+    ),
+    "hdf5": Format(hdf5.read_hdf5, lambda p: hdf5.is_hdf5(p.head) and hdf5.is_plain_hdf5(p.path)),
+    "netcdf": Format(
+        stores.read_netcdf,
+        lambda p: hdf5.is_hdf5(p.head) or p.head.startswith(_CLASSIC_NETCDF),
+        stores.write_netcdf,
+        (".nc", ".nc4", ".h5", ".hdf5"),
+    ),
+    "gvar": Format(
+        gvar_text.read_gvar,
+        lambda p: gvar_text.looks_like_gvar(p.text),
+        export.write_gvar,
+        (".data", ".gvar"),
+    ),
+    "table": _table(" ", ".txt", ".dat"),
+    "csv": _table(",", ".csv"),
+    "tsv": _table("\t", ".tsv"),
+}
+
+
+def open_dataset(path: PathLike, format: str | None = None, **options: Any) -> xr.Dataset:
+    """Read a file into memory, with observables unpacked.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A local file, which may be gzipped if it is text, or a zarr store.
+    format : str, optional
+        ``"netcdf"``, ``"zarr"``, ``"hdf5"``, ``"table"`` (also ``"csv"`` or ``"tsv"``),
+        ``"gvar"``, ``"qmbf"``, ``"qmbf-binary"``, ``"pyerrors"`` or ``"hepdata"``. By default
+        the content of the file decides, never its name.
+    **options
+        What the file cannot say for itself: ``dims`` names the axes of bare arrays, ``group``
+        selects part of a file, ``time``, ``replica``, ``ensemble`` and ``index`` name columns
+        of a table, and ``correlated`` names HEPData uncertainties. The page on files lists the
+        options of each format.
+
+    Returns
+    -------
+    xarray.Dataset
+        Samples, observables or a result. The file is closed.
+
+    Raises
+    ------
+    FileFormatError
+        If the file is damaged or ambiguous, or from a later version of xcorrfit.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import xcorrfit as xf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "run.csv")
+    ...     _ = path.write_text("config,plaquette\\n10,0.593\\n20,0.595\\n")
+    ...     ds = xf.open_dataset(path)
+    >>> ds.plaquette.sel(config=20).item()
+    0.595
+    """
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    try:
+        name = detect_format(path) if format is None else _known(format)
+        _check_options(name, options)
+        return FORMATS[name].read(path, **options)
+    except (FileFormatError, DataError) as error:
+        if quoted(path) not in str(error):
+            error.args = (f"Cannot read {quoted(path)}: {error}",)
+        raise
+
+
+def write(obj: xr.DataArray | xr.Dataset, path: PathLike, format: str | None = None) -> None:
+    """Write `obj` atomically, in `format` or else the one that the suffix of `path` stands for."""
+    path = Path(path).expanduser()
+    name = _format_of_suffix(path) if format is None else _known(format)
+    writer = FORMATS[name].write
+    if writer is None:
+        writable = [name for name, entry in FORMATS.items() if entry.write]
+        raise FileFormatError(f"{name!r} is only read. Write one of {listing(writable, 20)}.")
+    if path.suffix.lower() == ".gz" and name in ("netcdf", "zarr"):
+        raise FileFormatError(f"{name!r} cannot be gzipped. Leave .gz out of {quoted(path)}.")
+    writer(obj, path)
+
+
+def detect_format(path: Path) -> str:
+    """The name of the format of a file, from its content."""
+    head = b"" if path.is_dir() else read_bytes(path, _HEAD_BYTES)
+    text = preview(head) or ""
+    if len(head) == _HEAD_BYTES:
+        text = text.rpartition("\n")[0] or text
+    probe = Probe(path, head, text)
+    for name, entry in FORMATS.items():
+        if entry.recognise is not None and entry.recognise(probe):
+            return name
+    if path.is_dir():
+        raise FileFormatError("it is a folder, but not a zarr store.")
+    if not head.strip():
+        raise FileFormatError("it is empty.")
+    raise FileFormatError(
+        f"it holds no numbers in any of the formats {listing(FORMATS, 20)}. If it should, "
+        "name the format with format= to learn what is wrong."
+    )
+
+
+def _known(format: str) -> str:
+    if str(format).lower() not in FORMATS:
+        raise FileFormatError(f"{format!r} is not a format. {suggestion(format, FORMATS)}")
+    return format.lower()
+
+
+def _check_options(name: str, options: dict[str, Any]) -> None:
+    accepted = list(inspect.signature(FORMATS[name].read).parameters)[1:]
+    for option in options:
+        if option not in accepted:
+            hint = suggestion(option, accepted) if accepted else "It takes none."
+            raise TypeError(f"The format {name!r} has no option {option!r}. {hint}")
+
+
+def _format_of_suffix(path: Path) -> str:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    known = {suffix: name for name, entry in FORMATS.items() for suffix in entry.suffixes}
+    if suffix not in known:
+        raise FileFormatError(
+            f"The name {quoted(path)} does not tell the format. End it in one of "
+            f"{listing(known, 20)}, or pass format=."
+        )
+    return known[suffix]

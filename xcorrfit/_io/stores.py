@@ -1,0 +1,82 @@
+"""netCDF files and zarr stores, which hold the packed form."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xcorrfit._errors import FileFormatError, suggestion
+from xcorrfit._io.arrays import check_expansion
+from xcorrfit._io.atomic import atomic_path
+from xcorrfit._io.optional import require
+from xcorrfit._io.packing import pack, unpack_dataset
+from xcorrfit._io.text import PathLike
+
+_ARVIZ_GROUP = "posterior"
+
+
+def read_netcdf(path: PathLike, *, group: str | None = None, engine: str = "netcdf4") -> xr.Dataset:
+    """The root group, or the posterior of an ArviZ file, or another `group`."""
+    return _read(path, group, os.path.getsize(path), engine=engine)
+
+
+def read_zarr(path: PathLike, *, group: str | None = None) -> xr.Dataset:
+    """As `read_netcdf`, for a zarr store."""
+    require("zarr", "Reading a zarr store", "io")
+    stored = sum(file.stat().st_size for file in Path(path).rglob("*") if file.is_file())
+    return _read(path, group, stored, engine="zarr", consolidated=False)
+
+
+def write_netcdf(obj: xr.DataArray | xr.Dataset, path: PathLike, **options: Any) -> None:
+    """Pack `obj` and write it atomically, with the options of `xarray.Dataset.to_netcdf`."""
+    if options.get("mode", "w") != "w" or not options.get("compute", True):
+        raise ValueError(
+            "An atomic write replaces the whole file at once, so it takes neither mode='a' nor "
+            "compute=False. Use .mc.pack().to_netcdf(...) for those."
+        )
+    packed = pack(obj)
+    with atomic_path(path) as temporary:
+        packed.to_netcdf(temporary, **options)
+
+
+def write_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike) -> None:
+    """Pack `obj` and write it atomically."""
+    require("zarr", "Writing a zarr store", "io")
+    packed = pack(obj)
+    with atomic_path(path) as temporary:
+        packed.to_zarr(temporary, consolidated=False)
+
+
+def _read(path: PathLike, group: str | None, stored: int, **options: Any) -> xr.Dataset:
+    groups: dict[str, xr.Dataset] = {}
+    try:
+        # An absolute path cannot be taken for a URL.
+        groups = xr.open_groups(os.path.abspath(path), **options)
+        dataset = _choose({name.strip("/"): item for name, item in groups.items()}, group)
+        check_expansion(dataset.nbytes, stored, "the variables")
+        dataset = dataset.load().copy()
+    except (OSError, RuntimeError) as error:
+        raise FileFormatError(f"it is damaged or in use ({error}).") from error
+    finally:
+        for item in groups.values():
+            item.close()
+    dataset.set_close(None)
+    return unpack_dataset(dataset)
+
+
+def _choose(groups: dict[str, xr.Dataset], group: str | None) -> xr.Dataset:
+    filled = [name for name, item in groups.items() if item.data_vars]
+    if group is not None:
+        if group.strip("/") not in groups:
+            raise FileFormatError(f"it has no group {group!r}. {suggestion(group, filled)}")
+        return groups[group.strip("/")]
+    if "" in filled or not filled:
+        return groups[""]
+    if _ARVIZ_GROUP in filled:
+        return groups[_ARVIZ_GROUP]
+    if len(filled) == 1:
+        return groups[filled[0]]
+    raise FileFormatError(f"it has several groups. Pick one with group=. {suggestion('', filled)}")
