@@ -278,8 +278,10 @@ def exact_error(
     Examples
     --------
     >>> from xcorrfit import simulate
-    >>> round(simulate.exact_error(2000, 4), 3), round(simulate.exact_error(2000, 4, bin_size=10), 3)
-    (0.063, 0.051)
+    >>> round(simulate.exact_error(2000, 4), 3)
+    0.063
+    >>> round(simulate.exact_error(2000, 4, bin_size=10), 3)
+    0.051
     """
     taus, couplings = _modes(tau, coupling)
     tau_int = _summed(taus, window, tau_exp)
@@ -458,7 +460,7 @@ def _one_each(name: str, item: Any, size: int, what: str, least: float = -np.inf
     values = _numbers(name, item, least)
     if values.shape not in ((), (size,)):
         raise DataError(
-            f"{name} has shape {values.shape}. Give one number, or one for each of the {size} {what}."
+            f"{name} has shape {values.shape}. Give a number or one for each of {size} {what}."
         )
     return np.broadcast_to(values, size)
 

@@ -156,7 +156,7 @@ def test_correlator_scatters_about_its_states(periodic):
         (lambda: simulate.chain(9, -1, rng=1), "tau must be at least 0"),
         (lambda: simulate.chain(9, np.nan, rng=1), "finite"),
         (lambda: simulate.chain(9, [], rng=1), "no modes"),
-        (lambda: simulate.chain(9, [1, 2], coupling=X, rng=1), "each of the 4 modes"),
+        (lambda: simulate.chain(9, [1, 2], coupling=X, rng=1), "each of 4 modes"),
         (lambda: simulate.chain(9, 1, coupling=LINE, rng=1), "along 'mode'"),
         (lambda: simulate.chain(9, 1, mean=[1, 2], rng=1), "unnamed"),
         (lambda: simulate.chain(9, 1, mean=LINE.rename(x="time"), rng=1), "'time'"),
