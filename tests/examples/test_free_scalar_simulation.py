@@ -32,7 +32,7 @@ def test_exact_formulas_are_the_inverse_of_the_action(scalar):
 def test_samples_agree_with_the_exact_formulas(scalar):
     samples = scalar.simulate(2, 16_000, **LATTICE, rng=1)
     assert samples.G_phi2phi2.dims == ("replica", "time", "t")
-    bins = samples.coarsen(time=250).mean().stack(bin=["replica", "time"])
+    bins = samples.coarsen(time=250).mean().stack(bin=["replica", "time"], create_index=False)
     bins["connected"] = bins.G_phi2phi2 - 6 * bins.phi2**2
     for name, exact in [
         ("phi2", scalar.exact_phi2(**LATTICE)),
