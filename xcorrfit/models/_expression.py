@@ -48,7 +48,7 @@ INFIX = {
     "remainder": ("%", PRODUCT),
     "power": ("**", POWER),
 }
-_LOGICAL = {"logical_not", *(op for op, (_, level) in INFIX.items() if level <= COMPARISON)}
+LOGICAL = {"logical_not", *(op for op, (_, level) in INFIX.items() if level <= COMPARISON)}
 
 # Functions that are written in terms of the others.
 _COMPOSITES: dict[str, Callable[..., Expr]] = {
@@ -69,9 +69,19 @@ _ARITY = {
 _ALIASES = {
     **{sign: op for op, (sign, _) in INFIX.items()},
     **{f"a{name}": f"arc{name}" for name in (*_TRIGONOMETRIC, "tan2")},
-    **{"abs": "absolute", "fabs": "absolute", "sqr": "square", "ln": "log", "mod": "remainder"},
-    **{"min": "minimum", "max": "maximum", "pow": "power", "float_power": "power", "^": "power"},
-    **{"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"},
+    "abs": "absolute",
+    "fabs": "absolute",
+    "sqr": "square",
+    "ln": "log",
+    "mod": "remainder",
+    "min": "minimum",
+    "max": "maximum",
+    "pow": "power",
+    "float_power": "power",
+    "^": "power",
+    "bitwise_and": "logical_and",
+    "bitwise_or": "logical_or",
+    "invert": "logical_not",
 }
 FUNCTIONS = frozenset(name for name in (*_ARITY, *_ALIASES) if name.isidentifier()) - {"and", "or"}
 
@@ -293,7 +303,7 @@ def evaluate(expr: Expr, env: Mapping[Any, Any]) -> Any:
 
 def _evaluate_node(node: Expr, args: list[Any]) -> Any:
     try:
-        return _implementation(node.op)(*(args if node.op in _LOGICAL else map(_as_double, args)))
+        return _implementation(node.op)(*(args if node.op in LOGICAL else map(_as_double, args)))
     except TypeError as error:
         if not any(isinstance(x, str) or _holds_labels(x) for x in args):
             raise
