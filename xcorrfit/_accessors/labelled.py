@@ -1,0 +1,30 @@
+"""The accessor of DataArrays and Datasets."""
+
+from __future__ import annotations
+
+import xarray as xr
+
+from xcorrfit._accessors.correlators import CorrelatorMethods
+from xcorrfit._accessors.decompositions import DecompositionMethods
+from xcorrfit._accessors.display import DisplayMethods
+from xcorrfit._accessors.files import FileMethods
+from xcorrfit._accessors.fitting import FitMethods
+from xcorrfit._accessors.resampling import ResamplingMethods
+from xcorrfit._accessors.statistics import StatisticsMethods
+from xcorrfit._statistics.roles import T_Xarray
+
+
+class MCAccessor(
+    StatisticsMethods[T_Xarray],
+    DecompositionMethods[T_Xarray],
+    ResamplingMethods[T_Xarray],
+    CorrelatorMethods[T_Xarray],
+    FitMethods[T_Xarray],
+    DisplayMethods[T_Xarray],
+    FileMethods[T_Xarray],
+):
+    """Monte Carlo analysis of samples, observables and fit results: ``obj.mc``."""
+
+
+xr.register_dataarray_accessor("mc")(MCAccessor)
+xr.register_dataset_accessor("mc")(MCAccessor)

@@ -1,0 +1,149 @@
+"""Raw samples of one ensemble, read in place whatever the order of their axes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from math import prod
+from typing import TypeVar
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from xcorrfit._kernels.chains import gather_centred
+from xcorrfit._kernels.threads import for_chunks
+from xcorrfit._observable.layout import Layout, runs_of
+from xcorrfit._observable.settings import Stored
+from xcorrfit._observable.sources import ChainBlock
+from xcorrfit._observable.split import Bundle
+
+T = TypeVar("T")
+
+
+class InfiniteSample(Exception):
+    """Carries the element and the (replica, time or site) position of an infinite value."""
+
+
+def flat_view(array: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The memory behind `array` as float64, and the offset of each index along each axis."""
+    odd = any(stride < 0 or stride % 8 for stride in array.strides)
+    if array.dtype != np.float64 or odd or not array.flags.aligned:
+        array = array.astype(np.float64)
+    steps = [stride // 8 for stride in array.strides]
+    extent = 1 + sum((size - 1) * step for size, step in zip(array.shape, steps, strict=True))
+    flat = as_strided(array, (extent if array.size else 0,), (8,), writeable=False)
+    return flat, [np.arange(size) * step for size, step in zip(array.shape, steps, strict=True)]
+
+
+def outer_sum(offsets: list[np.ndarray]) -> np.ndarray:
+    """The offsets of all combinations of indices, in C order."""
+    total = np.zeros(1, np.int64)
+    for along in offsets:
+        total = np.add.outer(total, along).reshape(-1)
+    return total
+
+
+@dataclass
+class Measured(Bundle):
+    """Elements that were measured on the same configurations. Reading them fills `means`."""
+
+    flat: np.ndarray
+    elements: np.ndarray
+    present: np.ndarray  # offsets of the measurements from the start of an element
+    absent: np.ndarray
+    means: np.ndarray
+
+    def __post_init__(self) -> None:
+        steps = np.diff(self.present[:64])
+        self._step = max(1, int(np.sort(steps)[len(steps) // 2])) if len(steps) else 1
+        self._on_grid: np.ndarray | None = None
+
+    def _gather(self, start: int, stop: int, runs: np.ndarray, out: np.ndarray) -> None:
+        elements, means = self.elements[start:stop], self.means[start:stop]
+        gather_centred(self.flat, elements, runs, self._step, self.absent, out, means)
+        if self.layout.resampled:
+            # Rescale to the fluctuations of independent samples with the same error of the mean.
+            n = self.layout.size
+            out *= 1 - n if self.layout.kind.startswith("jackknife") else np.sqrt(n)
+
+    def chunk(self) -> int:
+        # Strided chains are cheaper to read side by side, as far as memory allows.
+        side_by_side = min(16, len(self.units) // 24) if self._step > 1 else 1
+        return max(super().chunk(), side_by_side)
+
+    def series(self, start: int, stop: int) -> np.ndarray:
+        if self._on_grid is None:
+            self._on_grid = runs_of(self.present, self.layout.slots, self._step)
+        out = np.zeros((stop - start, self.layout.length))
+        self._gather(start, stop, self._on_grid, out)
+        return out[:, None, :]
+
+    def block(self) -> ChainBlock:
+        """The one copy of the samples that observables keep."""
+        data = np.empty((len(self.units), self.layout.size))
+        runs = runs_of(self.present, np.arange(self.layout.size), self._step)
+        for_chunks(
+            lambda start, stop: self._gather(start, stop, runs, data[start:stop]),
+            len(data),
+            max(16, 2**17 // self.layout.size),
+        )
+        return ChainBlock(self.name, self.layout, data, self.stored[0])
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Samples at ``flat[elements[i] + offsets[replica, time]]``; NaN is not measured."""
+
+    name: str
+    flat: np.ndarray
+    elements: np.ndarray
+    units: np.ndarray  # the flat index of each element in the result
+    offsets: np.ndarray
+    replicas: tuple[str, ...]
+    times: np.ndarray
+    kind: str
+    sites: tuple[int, ...]
+    stored: Stored
+
+    def _pattern(self, element: int) -> np.ndarray:
+        return ~np.isnan(self.flat[self.elements[element] + self.offsets])
+
+    def _measured(self, chosen: np.ndarray) -> Measured:
+        pattern = self._pattern(chosen[0])
+        used = np.flatnonzero(pattern.any(axis=1))
+        if self.sites:  # a field is all there or not at all
+            pattern[used] = True
+        times = tuple(self.times if self.sites else self.times[pattern[r]] for r in used)
+        layout = Layout(tuple(self.replicas[r] for r in used), times, self.kind, self.sites)
+        return Measured(
+            *(self.name, layout, (self.stored,), self.units[chosen], np.zeros(1, np.int64)),
+            *(self.flat, self.elements[chosen], self.offsets[pattern], self.offsets[~pattern]),
+            means=np.empty(len(chosen)),
+        )
+
+    def _by_pattern(self) -> Iterator[Measured]:
+        groups: dict[bytes, list[int]] = {}
+        step = max(1, 2**18 // self.offsets.size)
+        for start in range(0, len(self.elements), step):
+            values = self.flat[np.add.outer(self.elements[start : start + step], self.offsets)]
+            missing = np.isnan(values)
+            bad = np.isinf(values)
+            if self.sites:
+                bad |= missing & ~missing.all(axis=2, keepdims=True)
+            for element, *place in np.argwhere(bad)[:1]:
+                raise InfiniteSample(self.units[start + element], *place)
+            for element, pattern in enumerate(missing, start):
+                if not pattern.all():
+                    groups.setdefault(np.packbits(pattern).tobytes(), []).append(element)
+        return (self._measured(np.array(chosen)) for chosen in groups.values())
+
+    def read(self, use: Callable[[Measured], T]) -> list[tuple[Measured, T]]:
+        """Apply `use` to each group of elements with the same holes; most data have one."""
+        if not (self.elements.size and prod(self.offsets.shape)):
+            return []
+        if self._pattern(0).any():
+            together = self._measured(np.arange(len(self.elements)))
+            result = use(together)
+            if np.isfinite(together.means).all():
+                return [(together, result)]
+        return [(group, use(group)) for group in self._by_pattern()]

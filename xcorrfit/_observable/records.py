@@ -1,0 +1,197 @@
+"""Observables as text records, one per element, which is how files and fit results hold them.
+
+A record is complete in itself, so selecting and concatenating records loses nothing, and it names
+only the sources of its own element. It has one line per source: a JSON header, a tab, and
+little-endian numbers in base 64. These are the fluctuations (float64) for an ensemble, and pairs
+of index (int64) and loading (float64) for a Gaussian input. See docs/files.md.
+"""
+
+from __future__ import annotations
+
+import binascii
+import dataclasses
+import functools
+import json
+from collections.abc import Iterator
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from xcorrfit._errors import FileFormatError, XcorrfitError
+from xcorrfit._observable.array import Observable
+from xcorrfit._observable.jacobian import aligned, from_blocks
+from xcorrfit._observable.layout import Layout
+from xcorrfit._observable.settings import checked, updated
+from xcorrfit._observable.sources import Block, ChainBlock, Columns, GaussianBlock
+from xcorrfit._observable.split import Bundle, Split, groups_of
+
+FORMAT_VERSION = 1
+
+_LOADING = np.dtype([("index", "<i8"), ("weight", "<f8")])
+
+
+def _header(imaginary: bool, **fields: Any) -> str:
+    part = {"imaginary": True} if imaginary else {}
+    return json.dumps({"format": FORMAT_VERSION, **fields, **part}, separators=(",", ":")) + "\t"
+
+
+@functools.lru_cache(maxsize=1024)
+def _gaussian_header(block: GaussianBlock, imaginary: bool) -> str:
+    return _header(imaginary, gaussian=dataclasses.asdict(block))
+
+
+def _stretches(times: np.ndarray) -> list[list[float]]:
+    """Configuration numbers as [first, step, count] stretches that give them back exactly."""
+    steps = np.diff(times)
+    if not len(steps) or not np.array_equal(times, np.rint(times * 1024) / 1024):
+        return [[time, 0, 1] for time in times.tolist()]
+    changes = np.append(np.flatnonzero(steps[1:] != steps[:-1]) + 1, len(steps))
+    stretches, start = [], 0
+    while start < len(steps):
+        end = int(changes[changes.searchsorted(start, side="right")])
+        stretches.append([float(times[start]), float(steps[start]), end - start + 1])
+        start = end + 1
+    return stretches + [[time, 0, 1] for time in times[start:].tolist()]
+
+
+def _chain_lines(bundle: Bundle, imaginary: bool) -> Iterator[tuple[int, str]]:
+    layout = bundle.layout
+    header = _header(
+        imaginary,
+        ensemble=bundle.name,
+        replicas=dict(zip(layout.replicas, map(_stretches, layout.times), strict=True)),
+        kind=layout.kind,
+        sites=layout.sites,
+        settings=[dict(stored) for stored in bundle.stored],
+    )
+    for start in range(0, len(bundle.units), bundle.chunk()):
+        units = bundle.units[start : start + bundle.chunk()]
+        rows = bundle.series(start, start + len(units))[:, 0].take(layout.slots, axis=1)
+        for unit, row in zip(units.tolist(), rows.astype("<f8", copy=False), strict=True):
+            yield unit, header + binascii.b2a_base64(row.data).decode()
+
+
+def _gaussian_lines(split: Split, imaginary: bool) -> Iterator[tuple[int, str]]:
+    rows, columns, weights = split.gaussian
+    owners = split.columns.owners(columns)
+    order = np.argsort(owners, kind="stable")
+    rows, owners = rows[order], owners[order]
+    loadings = np.empty(len(rows), _LOADING)
+    loadings["index"] = columns[order] - split.columns.offsets[owners]
+    loadings["weight"] = weights[order]
+    raw = loadings.tobytes()
+    starts = np.flatnonzero(np.diff(owners * split.size + rows, prepend=-1))
+    edges = (np.append(starts, len(rows)) * _LOADING.itemsize).tolist()
+    for owner, chosen in groups_of(owners[starts]):
+        header = _gaussian_header(split.columns.blocks[owner], imaginary)
+        for row, i in zip(rows[starts[chosen]].tolist(), chosen.tolist(), strict=True):
+            yield row, header + binascii.b2a_base64(raw[edges[i] : edges[i + 1]]).decode()
+
+
+def encode_split(split: Split, imaginary: bool = False) -> np.ndarray:
+    """The flat array of records of a real observable that is already split."""
+    lines: list[list[str]] = [[] for _ in range(split.size)]
+    sources = [_chain_lines(bundle, imaginary) for bundle in split.bundles()]
+    for source in (*sources, _gaussian_lines(split, imaginary)):
+        for row, line in source:
+            lines[row].append(line)
+    return np.array(["".join(own) for own in lines], dtype=object)
+
+
+def encode(observable: Observable) -> np.ndarray:
+    """The record of each element, as an object array of str. An exact element has ``""``."""
+    records = encode_split(Split(observable.real))
+    if observable.dtype.kind == "c":
+        records += encode_split(Split(observable.imag), imaginary=True)
+    return records.reshape(observable.shape)
+
+
+def _chain_part(header: dict[str, Any], payloads: list[bytes]) -> Observable:
+    value, rows = np.zeros(len(payloads)), np.arange(len(payloads))
+    name, sites = str(header["ensemble"]), tuple(int(size) for size in header["sites"])
+    stretches = header["replicas"].values()
+    counts = [int(count) for own in stretches for *_, count in own]
+    size = sum(counts) * prod(sites)
+    if min(*counts, *sites, 1) < 1 or any(len(payload) != 8 * size for payload in payloads):
+        raise ValueError(f"the ensemble {name!r} does not have the {size} samples it announces")
+    times = tuple(
+        np.concatenate([float(first) + step * np.arange(int(count)) for first, step, count in own])
+        for own in stretches
+    )
+    if not all(np.isfinite(own).all() and (np.diff(own) > 0).all() for own in times):
+        raise ValueError(f"the configuration numbers of the ensemble {name!r} do not ascend")
+    layout = Layout(tuple(header["replicas"]), times, str(header["kind"]), sites)
+    data = np.frombuffer(b"".join(payloads), "<f8").reshape(len(rows), size)
+    # Operands with different settings each keep a share of the fluctuations, and so their say.
+    stored = [updated((), checked(settings, None), name) for settings in header["settings"]]
+    share = data / len(stored)
+    blocks: list[Block] = [ChainBlock(name, layout, share, settings) for settings in stored]
+    return from_blocks(value, blocks, np.tile(rows, len(blocks)))
+
+
+def _gaussian_part(header: dict[str, Any], payloads: list[bytes]) -> Observable:
+    value, rows = np.zeros(len(payloads)), np.arange(len(payloads))
+    block = GaussianBlock(**header["gaussian"])
+    loadings = np.frombuffer(b"".join(payloads), _LOADING)
+    rows = np.repeat(rows, [len(payload) // _LOADING.itemsize for payload in payloads])
+    shape = (value.size, block.size)
+    jacobian = csr_array((loadings["weight"], (rows, loadings["index"])), shape=shape)
+    return Observable(value, jacobian, Columns([block]))
+
+
+def _decode(value: np.ndarray, records: np.ndarray) -> Observable:
+    found: dict[str, tuple[list[int], list[bytes]]] = {}
+    for row, record in enumerate(records.ravel().tolist()):
+        # Padding by xarray leaves NaN in place of a record.
+        for line in record.splitlines() if isinstance(record, str) else ():
+            text, payload = line.split("\t")
+            rows, payloads = found.setdefault(text, ([], []))
+            rows.append(row)
+            payloads.append(binascii.a2b_base64(payload, strict_mode=True))
+    if not found:
+        return Observable.exact(value)
+    parts, units = [], []
+    for text, (rows, payloads) in found.items():
+        header = json.loads(text)
+        if header["format"] > FORMAT_VERSION:
+            raise FileFormatError(
+                f"These observables were saved in format version {header['format']}, but this "
+                f"xcorrfit reads only up to version {FORMAT_VERSION}. Upgrade xcorrfit."
+            )
+        read = _gaussian_part if "gaussian" in header else _chain_part
+        # Each part holds only its own rows, so that many sources cost no more than their entries.
+        parts.append(read(header, payloads))
+        units.append((np.array(rows), 1j if header.get("imaginary") else 1))
+    columns, jacobians = aligned(parts)
+    data = np.concatenate([j.data * unit for j, (_, unit) in zip(jacobians, units, strict=True)])
+    places = [
+        np.repeat(own, np.diff(j.indptr)) for j, (own, _) in zip(jacobians, units, strict=True)
+    ]
+    indices = np.concatenate([j.indices for j in jacobians])
+    data = (data if value.dtype.kind == "c" else data.real).astype(value.dtype)
+    jacobian = csr_array(
+        (data, (np.concatenate(places), indices)), shape=(value.size, columns.size)
+    )
+    return Observable(value, jacobian, columns)
+
+
+def decode(values: np.ndarray, records: np.ndarray) -> Observable:
+    """The observable with these central values, whose fluctuations `encode` recorded."""
+    value = Observable.exact(values).value
+    try:
+        return _decode(value, np.broadcast_to(records, value.shape))
+    except XcorrfitError:
+        raise
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
+        raise FileFormatError(
+            f"The saved fluctuations are damaged ({error}). Save the observables again."
+        ) from error

@@ -1,0 +1,210 @@
+"""An observable's Jacobian, sorted by source.
+
+The elements are taken in *units* of `width` consecutive ones that are analysed together: one
+element for its error, the points of one fit for their covariance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from xcorrfit._kernels.chains import add_projection
+from xcorrfit._observable.array import Observable
+from xcorrfit._observable.layout import Layout, runs_of, union
+from xcorrfit._observable.settings import Stored, Windowing, resolve
+from xcorrfit._observable.sources import ChainBlock, GaussianBlock, ProjectedBlock
+
+
+class Entries(NamedTuple):
+    """Entries of a sparse matrix, in the order of their rows."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+
+    def at(self, chosen: np.ndarray | slice) -> Entries:
+        return Entries(self.rows[chosen], self.columns[chosen], self.weights[chosen])
+
+
+def groups_of(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each distinct integer key with the ascending positions at which it stands."""
+    if len(keys) and keys.min() == keys.max():
+        yield int(keys[0]), np.arange(len(keys))
+    elif len(keys):
+        order = np.argsort(keys, kind="stable")
+        for part in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+            yield int(keys[part[0]]), part
+
+
+def distinct(numbers: np.ndarray) -> np.ndarray:
+    """The sorted distinct values; faster than `np.unique` for nearly sorted integers."""
+    numbers = np.sort(numbers, kind="stable")
+    keep = np.ones(len(numbers), bool)
+    keep[1:] = numbers[1:] != numbers[:-1]
+    return numbers[keep]
+
+
+@dataclass
+class Bundle:
+    """Units that depend on one ensemble through the same measurements and settings.
+
+    Only the elements at `positions` within a unit depend on it.
+    """
+
+    name: str
+    layout: Layout
+    stored: tuple[Stored, ...]
+    units: np.ndarray
+    positions: np.ndarray
+
+    @property
+    def windowing(self) -> Windowing:
+        return Windowing(S=0.0) if self.layout.resampled else resolve(self.stored, self.name)
+
+    def series(self, start: int, stop: int) -> np.ndarray:
+        """Fluctuations of the units `start:stop` on the grid: (units, positions, length)."""
+        raise NotImplementedError
+
+    def chunk(self) -> int:
+        """How many units fit into the cache together."""
+        return max(1, 2**16 // (len(self.positions) * self.layout.length))
+
+
+@dataclass
+class _Projection(Bundle):
+    # Per block: its data, its runs on the grid, and entries whose rows count through the bundle.
+    terms: list[tuple[np.ndarray, np.ndarray, Entries]]
+
+    def series(self, start: int, stop: int) -> np.ndarray:
+        width = len(self.positions)
+        out = np.zeros(((stop - start) * width, self.layout.length))
+        for data, runs, entries in self.terms:
+            part = entries.at(slice(*entries.rows.searchsorted((start * width, stop * width))))
+            add_projection(part.rows - start * width, part.columns, part.weights, data, runs, out)
+        return out.reshape(stop - start, width, -1)
+
+
+def _bundle(parts: list[tuple[ChainBlock, Entries]], width: int) -> Bundle:
+    name = parts[0][0].name
+    layout = union([block.layout for block, _ in parts], name)
+    rows = np.concatenate([entries.rows for _, entries in parts])
+    units, positions = distinct(rows // width), np.flatnonzero(np.bincount(rows % width))
+    terms = []
+    for block, (rows, columns, weights) in parts:
+        runs = layout.runs
+        if block.layout is not layout and block.layout.key != layout.key:
+            slots = layout.slots[layout.places_of(block.layout)]
+            runs = runs_of(np.arange(len(slots)), slots)
+        local = units.searchsorted(rows // width) * len(positions)
+        local += positions.searchsorted(rows % width)
+        scale = layout.size / block.layout.size
+        terms.append((block.data, runs, Entries(local, columns, weights * scale)))
+    stored = tuple(dict.fromkeys(block.settings for block, _ in parts))
+    return _Projection(name, layout, stored, units, positions, terms)
+
+
+def _bundles(parts: list[tuple[ChainBlock, Entries]], width: int) -> Iterator[Bundle]:
+    """Bundle the units of one ensemble by the layouts and settings that they touch."""
+    first = parts[0][0]
+    if all(b.layout is first.layout and b.settings == first.settings for b, _ in parts):
+        yield _bundle(parts, width)
+        return
+    classes: dict[tuple, int] = {}
+    touched: dict[int, set[int]] = {}
+    for block, entries in parts:
+        number = classes.setdefault((block.layout.key, block.settings), len(classes))
+        for unit in distinct(entries.rows // width).tolist():
+            touched.setdefault(unit, set()).add(number)
+    numbers: dict[frozenset[int], int] = {}
+    bundle_of = np.zeros(max(touched) + 1, np.int64)
+    for unit, found in touched.items():
+        bundle_of[unit] = numbers.setdefault(frozenset(found), len(numbers))
+    members: list[list[tuple[ChainBlock, Entries]]] = [[] for _ in numbers]
+    for block, entries in parts:
+        for number, chosen in groups_of(bundle_of[entries.rows // width]):
+            members[number].append((block, entries.at(chosen)))
+    yield from (_bundle(member, width) for member in members)
+
+
+class Split:
+    """The dependence of a real observable on its ensembles and on its Gaussian inputs."""
+
+    def __init__(self, observable: Observable) -> None:
+        self.size, self.columns = observable.size, observable.columns
+        jacobian = observable.jacobian
+        rows = np.repeat(np.arange(self.size), jacobian.indptr[1:] - jacobian.indptr[:-1])
+        entries = Entries(rows, jacobian.indices.astype(np.int64), jacobian.data)
+        kept = (entries.weights != 0) & ~np.isnan(observable.value).reshape(-1)[rows]
+        entries = entries if kept.all() else entries.at(kept)
+        owners = self.columns.owners(entries.columns)
+        used = distinct(owners)
+        plain = np.array([isinstance(self.columns.blocks[i], GaussianBlock) for i in used], bool)
+        plain = plain[used.searchsorted(owners)]
+        self._direct, self._owners = entries.at(plain), owners[plain]
+        self._chains: dict[str, list[tuple[ChainBlock, Entries]]] = {}
+        self._projected: dict[GaussianBlock, list[tuple[ProjectedBlock, Entries]]] = {}
+        rest = entries.at(~plain)
+        for owner, chosen in groups_of(owners[~plain]):
+            block, part = self.columns.blocks[owner], rest.at(chosen)
+            part = part._replace(columns=part.columns - self.columns.offsets[owner])
+            if isinstance(block, ChainBlock):
+                self._chains.setdefault(block.name, []).append((block, part))
+            elif isinstance(block, ProjectedBlock):
+                self._projected.setdefault(block.base, []).append((block, part))
+        self._bundled: dict[int, list[Bundle]] = {}
+
+    @property
+    def has_chains(self) -> bool:
+        return bool(self._chains)
+
+    def bundles(self, width: int = 1) -> list[Bundle]:
+        if width not in self._bundled:
+            parts = self._chains.values()
+            self._bundled[width] = [bundle for part in parts for bundle in _bundles(part, width)]
+        return self._bundled[width]
+
+    def _projection(self, base: GaussianBlock) -> tuple[csr_array, csr_array]:
+        """The Jacobian against all projections of `base`, and their loadings."""
+        parts = self._projected[base]
+        starts = np.cumsum([0, *(block.size for block, _ in parts)])
+        shifted = [
+            e._replace(columns=e.columns + s) for (_, e), s in zip(parts, starts, strict=False)
+        ]
+        rows, columns, weights = map(np.concatenate, zip(*shifted, strict=True))
+        jacobian = csr_array((weights, (rows, columns)), shape=(self.size, starts[-1]))
+        return jacobian, vstack([block.loadings for block, _ in parts], format="csr")
+
+    def gaussian_variances(self) -> Entries:
+        """Terms that add up to the variance of each row from each block, given as the column."""
+        parts = [Entries(self._direct.rows, self._owners, self._direct.weights**2)]
+        for base in self._projected:
+            outer, loadings = self._projection(base)
+            own = self._direct.at(self._owners == self.columns.places[base])
+            places = (own.rows, own.columns - self.columns.start(base))
+            direct = csr_array((own.weights, places), shape=(self.size, base.size))
+            inner = outer @ (loadings @ loadings.T) + 2 * (direct @ loadings.T)
+            owner = np.full(self.size, self.columns.places[base])
+            parts.append(Entries(np.arange(self.size), owner, inner.multiply(outer).sum(axis=1)))
+        return (
+            parts[0] if len(parts) == 1 else Entries(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+
+    @cached_property
+    def gaussian(self) -> Entries:
+        """The Jacobian against the unit normal variables of all Gaussian inputs."""
+        if not self._projected:
+            return self._direct
+        parts = [self._direct]
+        for base in self._projected:
+            outer, loadings = self._projection(base)
+            full = (outer @ loadings).tocoo()
+            parts.append(Entries(full.row, full.col + self.columns.start(base), full.data))
+        rows, columns, weights = map(np.concatenate, zip(*parts, strict=True))
+        total = csr_array((weights, (rows, columns)), shape=(self.size, self.columns.size)).tocoo()
+        return Entries(total.row.astype(np.int64), total.col.astype(np.int64), total.data)
