@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -56,6 +57,16 @@ def name_axes(
     return axes
 
 
+def unnamed_axes(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, list[str]]:
+    """`dim_<axis>` for each axis, with the length added where arrays differ in it."""
+    lengths = {(axis, length) for shape in shapes.values() for axis, length in enumerate(shape)}
+    kinds = Counter(axis for axis, _ in lengths)
+    return {
+        name: [f"dim_{i}" if kinds[i] == 1 else f"dim_{i}_{n}" for i, n in enumerate(shape)]
+        for name, shape in shapes.items()
+    }
+
+
 def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
     """One name or several, as a tuple."""
     return (names,) if isinstance(names, str) else tuple(names)
@@ -97,9 +108,12 @@ def _warn_of_unequal_chains(lengths: Mapping[str, int]) -> None:
 def _pad(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if array.shape == shape:
         return array
+    widths = [(0, size - own) for size, own in zip(shape, array.shape, strict=True)]
     if array.dtype.kind == "U":
-        padded = np.full(shape, "", dtype=array.dtype)
-    else:
-        padded = np.full(shape, np.nan, dtype=np.result_type(array, float))
-    padded[tuple(map(slice, array.shape))] = array
-    return padded
+        return np.pad(array, widths, constant_values="")
+    return np.pad(array.astype(np.result_type(array.dtype, float)), widths, constant_values=np.nan)
+
+
+def labelled_like(obj: object, dataset: xr.Dataset) -> xr.DataArray | xr.Dataset:
+    """`dataset` if it was made from a mapping, and otherwise its one variable, without a name."""
+    return dataset if isinstance(obj, Mapping) else dataset["data"].rename(None)

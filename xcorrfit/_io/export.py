@@ -10,18 +10,21 @@ import xarray as xr
 
 from xcorrfit._errors import DataError, listing
 from xcorrfit._io.atomic import write_text
-from xcorrfit._io.frames import KEY_NAMES, ROLE_NAMES
+from xcorrfit._io.frames import KEY_NAMES
 from xcorrfit._io.gvar_text import format_gvar
 from xcorrfit._io.packing import as_dataset
 from xcorrfit._io.table import FORMULA
 from xcorrfit._io.text import PathLike
+from xcorrfit._observable.layout import RESAMPLED
+from xcorrfit._statistics import summary
+from xcorrfit._statistics.roles import TIME_NAMES, is_observable, note_names, roles_of
 
 _LOSSLESS = "netCDF keeps everything."
 
 
 def write_table(obj: xr.DataArray | xr.Dataset, path: PathLike, delimiter: str) -> None:
     """One row for each combination of labels that has a value."""
-    dataset = as_dataset(obj)
+    dataset = _with_error_columns(_standard_roles(_parameters_of_fit(as_dataset(obj))))
     dims = _table_dims(dataset)
     labels = [name for name in dataset.coords if name in KEY_NAMES and not dataset[name].ndim]
     unlabelled = dataset.drop_vars([n for n, c in dataset.coords.items() if not c.ndim])
@@ -41,10 +44,10 @@ def write_table(obj: xr.DataArray | xr.Dataset, path: PathLike, delimiter: str) 
 def write_gvar(obj: xr.DataArray | xr.Dataset, path: PathLike) -> None:
     """One line for each variable and configuration."""
     arrays = {}
-    for name, array in as_dataset(obj).data_vars.items():
+    for name, array in _standard_roles(as_dataset(obj)).data_vars.items():
         array = array.squeeze([d for d in array.dims if d in KEY_NAMES and array.sizes[d] == 1])
         roles = [dim for dim in array.dims if dim in KEY_NAMES]
-        if len(roles) != 1 or roles[0] not in (*ROLE_NAMES["time"], "draw"):
+        if roles not in [[dim] for dim in (*TIME_NAMES, "draw")] or is_observable(array):
             raise DataError(
                 f"gvar's format holds the samples of one chain, but {name!r} lies along "
                 f"{listing(array.dims)}. Select one ensemble and replica; {_LOSSLESS}"
@@ -53,6 +56,44 @@ def write_gvar(obj: xr.DataArray | xr.Dataset, path: PathLike) -> None:
             raise DataError(f"{name!r} does not hold real numbers. {_LOSSLESS}")
         arrays[str(name)] = np.asarray(array.transpose(roles[0], ...), dtype=float)
     write_text(format_gvar(arrays), path)
+
+
+def _parameters_of_fit(dataset: xr.Dataset) -> xr.Dataset:
+    """Of a fit, the figures by parameter or by fit. Anything else as it is."""
+    if "specification" not in dataset.variables or "value" not in dataset:
+        return dataset
+    dims = set(dataset["value"].dims)
+    kept = [n for n, a in dataset.items() if a.dtype.kind in "biuf" and set(a.dims) <= dims]
+    return dataset[kept]
+
+
+def _standard_roles(dataset: xr.Dataset) -> xr.Dataset:
+    """Text has no place for what `set_dims` declared, so the dimensions take their roles' names."""
+    roles = roles_of(dataset)
+    if roles.sites or roles.kind.startswith(RESAMPLED):
+        what = "a master field" if roles.sites else f"{roles.kind} samples"
+        raise DataError(
+            f"A text file cannot say that these are {what}, and their errors would come out "
+            f"wrong. Write their .mc.mean(); {_LOSSLESS}"
+        )
+    names = {roles.time: "time", roles.replica: "replica", roles.ensemble: "ensemble"}
+    known = {*dataset.dims, *dataset.coords}
+    renamed = {old: new for old, new in names.items() if old in known and old not in KEY_NAMES}
+    return dataset.drop_vars(note_names(dataset)).rename(renamed)
+
+
+def _with_error_columns(dataset: xr.Dataset) -> xr.Dataset:
+    """Each observable as its values, followed by its errors."""
+    dataset = dataset.reset_coords([n for n, c in dataset.coords.items() if is_observable(c)])
+    columns: dict[Hashable, xr.DataArray] = {}
+    for name, array in dataset.items():
+        columns[name] = array
+        if is_observable(array):
+            if f"{name}_error" in dataset.variables:
+                raise DataError(f"The errors of {name!r} need the name '{name}_error'. Free it.")
+            columns[name] = array.copy(data=array.data.value)
+            columns[f"{name}_error"] = summary.error(array, {})
+    return xr.Dataset(columns, dataset.coords)
 
 
 def _table_dims(dataset: xr.Dataset) -> list[Hashable]:

@@ -11,11 +11,12 @@ import xarray as xr
 
 from xcorrfit._errors import DataError, listing, suggestion
 from xcorrfit._io.arrays import check_expansion
+from xcorrfit._statistics.roles import TIME_NAMES
 
 ROLE_NAMES = {
     "ensemble": ("ensemble",),
     "replica": ("replica",),
-    "time": ("time", "config", "cfg", "trajectory"),
+    "time": TIME_NAMES,
 }
 _ARVIZ_ROLES = {"replica": "chain", "time": "draw"}
 KEY_NAMES = frozenset(_ARVIZ_ROLES.values()).union(*ROLE_NAMES.values())
@@ -155,9 +156,9 @@ def _tidy_labels(
 
 def _check_keys(table: pd.DataFrame, keys: list[Hashable], roles: Mapping[str, Hashable]) -> None:
     for key in keys:
-        if (empty := table[key].isna().to_numpy()).any():
+        if (empty := (table[key].isna() | table[key].isin([np.inf, -np.inf])).to_numpy()).any():
             raise DataError(
-                f"Data row {empty.argmax() + 1} has no {key!r}. Fill it in or remove the row."
+                f"Data row {empty.argmax() + 1} has no valid {key!r}. Fill it in or remove the row."
             )
     repeated = table.loc[table.duplicated(keys), keys].drop_duplicates()
     if len(repeated):
@@ -176,6 +177,8 @@ def _spread(table: pd.DataFrame, keys: list[Hashable], roles: Mapping[str, Hasha
     for key in keys:
         codes[key], labels = pd.factorize(table[key], sort=_is_ordered(table[key]))
         coords[key] = _plain(pd.Series(labels))
+        if key == roles.get("time") and labels.dtype.kind == "f" and not (coords[key] % 1).any():
+            coords[key] = coords[key].astype(np.int64)
     dataset = xr.Dataset(coords=coords)
     for name in table.columns.drop(keys):
         dims = _dims_of(table, name, keys, roles) if "time" in roles else keys
@@ -211,9 +214,9 @@ def _dims_of(
     """The keys that a column depends on: a table repeats a lattice spacing in every row."""
     chain = [roles[role] for role in ("replica", "time") if role in roles]
     separable = [[key] for key in keys if key not in roles.values()]
-    if table[name].nunique() > 1:
-        separable.insert(0, chain)
-    for dropped in separable:
+    if table[name].nunique() <= 1 and _is_numeric(table[name]):
+        return keys
+    for dropped in [chain, *separable]:
         rest = [key for key in keys if key not in dropped]
         if rest:
             groups = _groups(table, rest)[name]

@@ -13,7 +13,7 @@ from xcorrfit._errors import FileFormatError
 from xcorrfit._io import numbers
 from xcorrfit._io.arrays import Dims, name_axes, padded_dataset
 from xcorrfit._io.frames import KEY_NAMES
-from xcorrfit._io.table import content_lines
+from xcorrfit._io.table import comment_above, content_lines
 from xcorrfit._io.text import PathLike, read_text
 
 _IN_BRACKETS = re.compile(r"[^\s,\[\]]+")
@@ -22,12 +22,16 @@ _SAMPLE_LINES = 2000
 
 def looks_like_gvar(head: str) -> bool:
     """Whether the lines of `head` are recurring tags and numbers, under no header."""
-    lines = [line for _, line in content_lines(head)[:_SAMPLE_LINES]]
+    numbered = content_lines(head)[:_SAMPLE_LINES]
+    lines = [line for _, line in numbered]
     tagged = [line for line in lines if _is_sample(line)]
     if 2 * len(tagged) <= len(lines):
         return False
     start = lines.index(tagged[0])
     if start and _could_be_header(lines[start - 1], tagged[0]):
+        return False
+    comment = comment_above(head, numbered[start][0]).lower().split()
+    if len(comment) == len(tagged[0].split()) and KEY_NAMES.intersection(comment):
         return False
     tags = [line.split(None, 1)[0] for line in tagged]
     return len(set(tags)) < len(tags) or len(tags) == 1 or any("[" in line for line in tagged)
@@ -87,8 +91,7 @@ def _is_sample(line: str) -> bool:
     tag, rest = _tag_and_rest(line)
     if numbers.is_number(tag) or numbers.is_missing(tag) or re.search(r"[,;|]($|[-\d.]+)", tag):
         return False
-    cells = _IN_BRACKETS.findall(rest[:200]) if rest.startswith("[") else rest.split(None, 8)[:8]
-    cells = cells[:8] if rest.startswith("[") and len(rest) <= 200 else cells[:4]
+    cells = (_IN_BRACKETS.findall(rest[:200]) if rest.startswith("[") else rest.split(None, 4))[:4]
     return bool(cells) and all(numbers.is_number(c) or numbers.is_missing(c) for c in cells)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xcorrfit._errors import FileFormatError, suggestion
-from xcorrfit._io.arrays import Dims, check_expansion, name_axes, padded_dataset
+from xcorrfit._io.arrays import Dims, check_expansion, name_axes, padded_dataset, unnamed_axes
 from xcorrfit._io.optional import require
 from xcorrfit._io.text import PathLike
 
@@ -88,16 +88,10 @@ def _load(name: str, item: Any) -> np.ndarray:
 
 
 def _default_dims(stored: dict[str, Any]) -> dict[str, list[str]]:
-    """The file's own labels, or else `dim_<axis>`, with the length added where lengths differ."""
-
-    def unnamed(axis: int, length: int) -> str:
-        agree = all(item.shape[axis] == length for item in stored.values() if item.ndim > axis)
-        return f"dim_{axis}" if agree else f"dim_{axis}_{length}"
-
-    axes = {(axis, length) for item in stored.values() for axis, length in enumerate(item.shape)}
-    names = {key: unnamed(*key) for key in axes}
+    """The labels that the file gives to its axes, where it does."""
+    unnamed = unnamed_axes({name: item.shape for name, item in stored.items()})
     return {
-        name: [item.dims[axis].label or names[axis, n] for axis, n in enumerate(item.shape)]
+        name: [item.dims[axis].label or dim for axis, dim in enumerate(unnamed[name])]
         for name, item in stored.items()
     }
 

@@ -10,7 +10,7 @@ import numpy as np
 from xcorrfit._errors import FileFormatError
 
 _MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"})
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "q": "e", "Q": "e"})
+_SPELLINGS = str.maketrans("−–－．dDqQ", "---.eeee")
 # Fortran leaves out the letter to make room for an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")
 _GROUPED = {

@@ -14,8 +14,10 @@ from typing import Any
 import xarray as xr
 
 from xcorrfit._errors import DataError, FileFormatError, listing, suggestion
-from xcorrfit._io import export, gvar_text, hdf5, stores, table
+from xcorrfit._io import export, gvar_text, hdf5, hepdata, pyerrors_read, stores, table
 from xcorrfit._io.atomic import is_zarr_store
+from xcorrfit._io.pyerrors_write import write_pyerrors
+from xcorrfit._io.qmbf import data as qmbf
 from xcorrfit._io.text import PathLike, preview, quoted, read_bytes
 
 _HEAD_BYTES = 2**18
@@ -57,6 +59,25 @@ FORMATS = {
         lambda p: hdf5.is_hdf5(p.head) or p.head.startswith(_CLASSIC_NETCDF),
         stores.write_netcdf,
         (".nc", ".nc4", ".h5", ".hdf5"),
+    ),
+    "qmbf-binary": Format(
+        qmbf.read_binary_data,
+        lambda p: qmbf.looks_like_binary(p.head, p.path.stat().st_size),
+        qmbf.write_binary_data,
+        (".bin",),
+    ),
+    "pyerrors": Format(
+        pyerrors_read.read_pyerrors,
+        lambda p: pyerrors_read.looks_like_pyerrors(p.text),
+        write_pyerrors,
+        (".json",),
+    ),
+    "hepdata": Format(hepdata.read_hepdata, lambda p: hepdata.looks_like_hepdata(p.text)),
+    "qmbf": Format(
+        qmbf.read_text_data,
+        lambda p: qmbf.looks_like_text(p.text),
+        qmbf.write_text_data,
+        (".qmbf",),
     ),
     "gvar": Format(
         gvar_text.read_gvar,
@@ -148,8 +169,9 @@ def detect_format(path: Path) -> str:
         raise FileFormatError("it is a folder, but not a zarr store.")
     if not head.strip():
         raise FileFormatError("it is empty.")
+    found = "text without rows of numbers" if text else "binary, or text with control characters"
     raise FileFormatError(
-        f"it holds no numbers in any of the formats {listing(FORMATS, 20)}. If it should, "
+        f"it is {found}, and in none of the formats {listing(FORMATS, 20)}. If it should be, "
         "name the format with format= to learn what is wrong."
     )
 

@@ -12,8 +12,8 @@ import xarray as xr
 from xcorrfit._errors import FileFormatError
 from xcorrfit._io import storable
 from xcorrfit._io.storable import NOTE, VERSION
-
-FORMAT_VERSION = 1
+from xcorrfit._observable.array import Observable
+from xcorrfit._observable.records import FORMAT_VERSION, decode, encode
 
 _RECORDS = "__mc"
 _IMAGINARY = "__imag"
@@ -99,6 +99,9 @@ def _pack_variable(
 ) -> dict[str, xr.Variable]:
     dims, stored = [names[dim] for dim in variable.dims], names[name]
     parts = {}
+    if isinstance(variable.data, Observable):
+        parts[stored + _RECORDS] = xr.Variable(dims, encode(variable.data))
+        variable = xr.Variable(dims, variable.data.value, variable.attrs)
     if variable.dtype.kind == "c":
         parts[stored + _IMAGINARY] = xr.Variable(dims, variable.data.imag)
         variable = xr.Variable(dims, variable.data.real, variable.attrs)
@@ -140,4 +143,6 @@ def _unpack_variable(packed: xr.Dataset, name: Hashable) -> tuple[Any, dict[Any,
         # Adding 1j times the imaginary part would spread its NaN to the real part.
         data = np.array(data, dtype=np.result_type(data.dtype, np.complex64))
         data.imag = imaginary.set_dims(variable.sizes).values
+    if (records := packed.variables.get(f"{name}{_RECORDS}")) is not None:
+        data = decode(np.asarray(data), records.set_dims(variable.sizes).values)
     return data, attrs

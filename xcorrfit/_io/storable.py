@@ -68,6 +68,8 @@ def store_values(variable: xr.Variable, owner: str) -> tuple[Any, dict[str, Any]
     note: dict[str, Any] = {"dtype": dtype.kind if dtype.kind in "US" else "O"}
     if isinstance(dtype, pd.CategoricalDtype):
         note["categories"] = (dtype.categories.tolist(), bool(dtype.ordered))
+    if isinstance(dtype, pd.IntervalDtype):
+        note["intervals"] = True
     if not values.size:
         return np.zeros(values.shape), note
     if all(map(_is_storable_text, values.flat)):
@@ -85,7 +87,9 @@ def restore_values(variable: xr.Variable, note: Mapping[str, Any]) -> Any:
     values = variable.values
     if note.get("literals"):
         values = _each(literals.loads, values)
-    values = values.astype(object if values.dtype.kind == "T" else values.dtype, copy=False)
+    values = values.astype(object)
+    if "intervals" in note and values.ndim == 1:
+        return pd.arrays.IntervalArray(values)
     if "categories" in note and values.ndim == 1:
         return pd.Categorical(values, *note["categories"])
     return values.astype(note["dtype"])

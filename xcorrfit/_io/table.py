@@ -26,7 +26,10 @@ _DELIMITERS = ("\t", ";", ",", "|", _WHITESPACE)
 _SAMPLE_LINES = 200
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _TRAILING_COMMENT = re.compile(r"\s#(?:\s[^\"]*|[a-z][^\",;\t]*)?$")
-_RULE = re.compile(r"(?=.*[-=]{3})[-=+|:\s]+")
+_RULE = re.compile(r"(?=.*[-=]{3})[-=+|:\s]+|```\w*\s*")
+_SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average)\W*", re.IGNORECASE)
+# A damaged number, or the stars of a Fortran field that overflowed.
+_NUMBERLIKE = re.compile(r"[-+]?\d+\.\S*$|\*{3,}$")
 _NAMED_LABELS = (*ROLE_NAMES["ensemble"], *ROLE_NAMES["replica"])
 
 
@@ -36,10 +39,12 @@ class Row(NamedTuple):
 
 
 def looks_like_table(head: str) -> bool:
-    """Whether most of the last lines of `head` hold a number."""
-    lines = [line for _, line in content_lines(head)[-_SAMPLE_LINES:]]
+    """Whether a good part of the last lines of `head` hold a number, and it is not JSON."""
+    if head.lstrip().startswith("{"):
+        return False
+    lines = [line for _, line in content_lines(head)[-_SAMPLE_LINES:] if line.strip(",;| \t")]
     numeric = [any(map(numbers.is_number, re.split(r'[\s,;|"]+', line))) for line in lines]
-    return bool(lines) and 2 * sum(numeric) >= len(lines)
+    return bool(lines) and 3 * sum(numeric) >= len(lines)
 
 
 def read_table(
@@ -106,10 +111,20 @@ def _header_and_body(
                 f"line {row.line} has {len(row.cells)} fields, but the table has {width} columns "
                 f"separated by {delimiter!r}. Mend the line, or start it with # to leave it out."
             )
+    _check_last_row(body)
     used = [i for i, name in enumerate(names) if name or any(row.cells[i] for row in body)]
     if len(used) < max(len(row.cells) for row in body):
         body = [Row(row.line, [row.cells[i] for i in used]) for row in body]
     return [_unescaped(names[i]) or f"column_{n}" for n, i in enumerate(used)], body
+
+
+def _check_last_row(body: Sequence[Row]) -> None:
+    label = body[-1].cells[0]
+    if _SUMMARY.fullmatch(label) and sum(row.cells[0] == label for row in body) == 1:
+        raise FileFormatError(
+            f"line {body[-1].line} starts with {label!r} and seems to summarise the rows above. "
+            "Start it with # to leave it out, or give it another label."
+        )
 
 
 def _split(lines: Sequence[tuple[int, str]], delimiter: str) -> Iterator[Row]:
@@ -184,7 +199,11 @@ def _first_data_row(rows: Sequence[Row]) -> int:
     numeric = [i for i, count in votes.items() if 2 * count >= max(votes.values())]
     for position, row in enumerate(rows):
         cells = [row.cells[i] for i in numeric if i < len(row.cells)]
-        if any(map(numbers.is_number, cells)) and not _is_heading(row, cells, rows[-1]):
+        unmeasured = bool(cells) and all(cell.lower() == "nan" for cell in cells)
+        is_data = (
+            unmeasured or any(map(_NUMBERLIKE.match, cells)) or any(map(numbers.is_number, cells))
+        )
+        if is_data and not _is_heading(row, cells, rows[-1]):
             return position
     raise FileFormatError("it has no rows of numbers.")
 
@@ -192,6 +211,7 @@ def _first_data_row(rows: Sequence[Row]) -> int:
 def _is_heading(row: Row, cells: list[str], last: Row) -> bool:
     """Whether a row that has numbers above columns of numbers is a title or header even so."""
     words = [cell for cell in cells if not numbers.is_number(cell) and not numbers.is_missing(cell)]
+    words = [word for word in words if not _NUMBERLIKE.match(word)]
     if any(cell.lower() in KEY_NAMES for cell in row.cells):
         return True
     if words:
@@ -204,7 +224,7 @@ def _is_heading(row: Row, cells: list[str], last: Row) -> bool:
 
 def _pick_header(above: Sequence[Row], body: Sequence[Row], width: int) -> Row | None:
     """The row that names the columns, if any; the rows above it are a title."""
-    filled = max(len(_trimmed(row.cells)) for row in body[:_SAMPLE_LINES])
+    filled = min(width, max(len(_trimmed(row.cells)) for row in body[:_SAMPLE_LINES]))
     fitting = [
         row
         for row in above
@@ -226,10 +246,9 @@ def _pick_header(above: Sequence[Row], body: Sequence[Row], width: int) -> Row |
         stray = fitting[-2]
     else:
         return header
-    first, second = sorted([header.line, stray.line])
     raise FileFormatError(
-        f"lines {first} and {second} both come before the numbers, and only one can be the header. "
-        "Start the other with # to leave it out."
+        f"line {stray.line} ({listing(stray.cells, 4)}) is not a row of numbers, and line "
+        f"{header.line} seems to be the header. Mend it, or start it with # to leave it out."
     )
 
 
@@ -237,13 +256,15 @@ def _could_head(row: Row, below: Row) -> bool:
     return row.line + 1 == below.line and len(_trimmed(row.cells)) == len(_trimmed(below.cells)) > 1
 
 
+def comment_above(text: str, line: int) -> str:
+    """The comment just above a line, without its #, or nothing."""
+    lines = [above.strip() for above in text.split("\n", line)[: line - 1] if above.strip("#-= ")]
+    return lines[-1].lstrip("# \t") if lines and lines[-1].startswith("#") else ""
+
+
 def _commented_header(text: str, first: Row, delimiter: str) -> Row | None:
     """The names in a comment just above the numbers, as `numpy.savetxt` writes them."""
-    lines = [line.strip() for line in text.split("\n", first.line)[: first.line - 1]]
-    lines = [line for line in lines if line.strip("#-= ")]
-    if not lines or not lines[-1].startswith("#"):
-        return None
-    comment = [(first.line - 1, lines[-1].lstrip("# \t").replace('"', ""))]
+    comment = [(first.line - 1, comment_above(text, first.line).replace('"', ""))]
     for separator in (delimiter, _WHITESPACE, ","):
         row = next(_split(comment, separator))
         distinct = len(set(row.cells)) == len(row.cells) == len(first.cells)

@@ -6,6 +6,7 @@ import codecs
 import gzip
 import os
 import re
+import unicodedata
 import zlib
 from typing import IO
 
@@ -113,17 +114,19 @@ def _decode(data: bytes, path: PathLike, encoding: str) -> str:
 
 def _decode_legacy(data: bytes, path: PathLike) -> str | None:
     try:
-        text = _normalised(data.removeprefix(codecs.BOM_UTF8).decode(_LEGACY_ENCODING))
+        # Line by line, so that one stray byte does not garble the rest of a UTF-8 file.
+        lines = [_utf8_or_legacy(line) for line in data.splitlines(keepends=True)]
     except UnicodeDecodeError:
         return None
+    text = _normalised("".join(line for line, _ in lines))
     if _CONTROL.search(text):
         return text
-    for number, line in enumerate(text.split("\n"), 1):
-        if not line.isascii() and not line.lstrip().startswith("#"):
+    for number, (line, guessed) in enumerate(lines, 1):
+        if guessed and not line.lstrip().startswith("#"):
             start = max(0, next(i for i, c in enumerate(line) if not c.isascii()) - 30)
             warn(
                 f"{quoted(path)} is not UTF-8 and was read as Windows-1252, so that line {number} "
-                f"has {line[start : start + 60]!r}. If that is wrong, save the file as UTF-8 or "
+                f"has {line[start : start + 60].strip()!r}. If that is wrong, save the file as UTF-8 or "
                 "name its code page with encoding=.",
                 XcorrfitWarning,
             )
@@ -131,7 +134,16 @@ def _decode_legacy(data: bytes, path: PathLike) -> str | None:
     return text
 
 
+def _utf8_or_legacy(line: bytes) -> tuple[str, bool]:
+    """The text of a line, and whether its code page was guessed."""
+    try:
+        return line.decode(), False
+    except UnicodeDecodeError:
+        return line.removeprefix(codecs.BOM_UTF8).decode(_LEGACY_ENCODING), True
+
+
 def _normalised(text: str) -> str:
     # Files joined with `cat` keep their byte-order marks in the middle.
     text = text.replace("\ufeff", "").rstrip(_DOS_END_OF_FILE)
+    text = unicodedata.normalize("NFC", text)
     return re.sub(r"\r\r?\n|\r", "\n", text) if "\r" in text else text
