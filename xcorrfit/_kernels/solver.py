@@ -16,15 +16,25 @@ none depends on the units of the parameters or of χ².
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
-from numba.extending import register_jitable
 
-from xcorrfit._kernels.jit import kernel
+from xcorrfit._kernels.jit import F, kernel
 
-# Nothing here allocates, so the parts of the kernels need no reference counting.
-subroutine = register_jitable(_nrt=False, error_model="numpy", fastmath={"reassoc", "contract"})
+# Nothing here allocates, so nothing needs reference counts. numba optimises a function anew with
+# each level of its callers, so the levels between a kernel and the interpreter are inlined.
+_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+subroutine = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"}, **_OPTIONS)
+inlined = numba.njit(inline="always")
+
+
+def _entry(function: F) -> F:
+    compiled = kernel(function)
+    getattr(compiled, "targetoptions", {})["_nrt"] = False
+    return compiled
+
 
 # "times" is a product in which zero beats infinity and NaN; "select" is a where b holds, else 0.
 OPERATIONS = (
@@ -43,13 +53,20 @@ SIN, COS, TAN, SINH, COSH, TANH, ARCSIN, ARCCOS, ARCTAN, ARCSINH, ARCCOSH, ARCTA
 # of the next row begin. Column LENGTH + k counts the instructions that derivatives of order k need.
 OUTPUT, INSTRUCTION, LEAF, EDGE, RESULT, LENGTH = range(6)
 
-CONVERGED, BAD_START, BAD_SLOPE, EXHAUSTED, STALLED, RUNAWAY = range(6)
+# DOUBTFUL is a point of rest that may be a saddle or a plateau.
+CONVERGED, BAD_START, BAD_SLOPE, EXHAUSTED, STALLED, RUNAWAY, DOUBTFUL = range(7)
 
 BLAS_PRODUCT = 2**22  # multiplications above which a matrix product is left to BLAS
-EPSILON = 2.0**-52
+EPSILON, TINY = 2.0**-52, 1e-300
+HEAVIEST = 1e30  # damping
+GOOD = 0.75  # a step that keeps less of its promise is bent
+FAIR = 0.5  # a step that keeps more of its promise lowers the damping
+BEND = 0.25  # the largest squared ratio of a bend to its step
 RIDGE = 1e-14  # the share of its diagonal that makes a singular curvature invertible
 NEAR = 1e-4  # after a relative drop in χ² below this, the model's curvature is worth its cost
 FLAT = 1e-11  # a relative change of χ² that counts as none
+MARGIN = 16.0  # times the estimated rounding error of χ² also counts as none
+IDLE = 1e3  # a parameter whose whole value moves χ² by fewer such changes has no effect
 EXACT = 1e-22  # a relative drop in χ² that is not worth a step
 
 
@@ -115,7 +132,7 @@ def _function(op: int, a: float, b: float) -> float:
     # fmt: on
 
 
-@subroutine
+@inlined
 def _execute(
     code: Code, v: np.ndarray, first: int, count: int, fit: int, theta: np.ndarray, at: int, n: int
 ) -> None:
@@ -180,7 +197,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@subroutine
+@inlined
 def _carry_tangent(edges: np.ndarray, registers: Registers, seed: int, n: int) -> None:
     """Differentiate all slots by the parameter in slot `seed`."""
     v, tangents, live = registers
@@ -197,7 +214,7 @@ def _carry_tangent(edges: np.ndarray, registers: Registers, seed: int, n: int) -
                 tangents[slot, i] += _times(tangents[operand, i], v[slope, i])
 
 
-@subroutine
+@inlined
 def _add_curvature(
     leaves: np.ndarray,
     edges: np.ndarray,
@@ -252,11 +269,11 @@ def _run(
         while at < points and term[LENGTH + order]:
             n, start = min(v.shape[1], points - at), term[OUTPUT] + at
             _execute(code, v, term[INSTRUCTION], term[LENGTH + order], fit, theta, at, n)
-            if order == 2:
+            if order == CURVATURE:
                 _add_curvature(leaves, edges, registers, indices, at, vector[start:][:n], matrix)
             else:
                 _copy(vector[start:], v[term[RESULT], :n])
-            for p in range(len(leaves) if order == 1 else 0):
+            for p in range(len(leaves) if order == SLOPES else 0):
                 stride = 1 if leaves[p, 3] else n
                 for i in range(n if leaves[p, 3] else 1):
                     row = indices[leaves[p, 2] + leaves[p, 3] * (at + i)]
@@ -278,35 +295,37 @@ class Objective(NamedTuple):
     upper: np.ndarray
 
 
-class Workspace(NamedTuple):
-    """Scratch memory of the solver, for p parameters, n outputs and w whitened residuals."""
-
-    by_parameter: np.ndarray  # (PARAMETER_ROWS, all parameters)
-    by_output: np.ndarray  # (OUTPUT_ROWS, max(n, w) + 1)
-    squares: np.ndarray  # (3, p, p)
-    jacobian: np.ndarray  # (p, n + 1)
-    raw: np.ndarray  # (p, m): the part of the Jacobian that `dense` acts on
-    mixed: np.ndarray  # (p, k): the result
-    white: np.ndarray  # (p, w): the whole whitened Jacobian
+class Settings(NamedTuple):
+    max_iterations: int
+    tolerance: float
+    damping: float
+    damping_factor: float
+    second_derivatives: bool
 
 
-# The rows of the workspace. DOWNHILL is −½∇χ², and UNIT the squared scale of the damping.
-THETA, TRIAL, BENT, PREVIOUS, DOWNHILL, UNIT, PEAK, HELD, STEP, FORCE, PARAMETER_ROWS = range(11)
-OUTPUTS, WEIGHT, DEVIATION, RESIDUAL, TRIAL_RESIDUAL, OUTPUT_ROWS = range(6)
-GAUSS, NEWTON, FACTORS = range(3)
+# The rows of the workspace. DOWNHILL is −½∇χ², UNIT the squared scale of the damping, WEIGHT an
+# output's squared weight. As NumPy integers they do not make numba compile once per value.
+THETA, TRIAL, UNBENT, PREVIOUS, LOWER, UPPER, DOWNHILL, UNIT, HELD, STEP, FORCE = np.arange(11)
+OBSERVED, OUTPUTS, DIAGONAL, WEIGHT, DEVIATION, RESIDUAL, TRIAL_RESIDUAL = np.arange(7)
+GAUSS, NEWTON, FACTORS = np.arange(3)
+VALUES, SLOPES, CURVATURE = np.arange(3)
 
 
-def workspace(n_theta: int, n_free: int, n: int, k: int, m: int) -> Workspace:
-    """Scratch memory for `n` outputs, the first `m` of which are whitened into `k` residuals."""
-    return Workspace(
-        np.zeros((PARAMETER_ROWS, n_theta)),
-        np.zeros((OUTPUT_ROWS, n + max(k - m, 0) + 1)),
-        np.empty((3, n_free, n_free)),
+def workspace(n_theta: int, n_free: int, n: int, k: int, m: int) -> tuple[np.ndarray, ...]:
+    """Scratch memory for `n` outputs, the first `m` of which are whitened into `k` residuals.
+
+    After the named rows and matrices come the Jacobian, its first `m` columns, those columns
+    whitened, and all of it whitened. Each has one row per free parameter.
+    """
+    return (
+        np.zeros((FORCE + 1, n_theta)),
+        np.zeros((TRIAL_RESIDUAL + 1, n + max(k - m, 0) + 1)),
+        np.empty((FACTORS + 1, n_free, n_free)),
         *(np.empty((n_free, columns)) for columns in (n + 1, m, k, k + n - m)),
     )
 
 
-@register_jitable(_nrt=True)
+@numba.njit(**_OPTIONS | {"_nrt": True})
 def _blas_product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     np.dot(a, b.T, out)
 
@@ -331,378 +350,291 @@ def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
 
 
 @subroutine
-def _whiten(goal: Objective, fit: int, by_output: np.ndarray, row: int) -> float:
-    """Put the whitened residuals of the outputs in `row`, and return χ²."""
-    observed, dense, diagonal = (
-        goal.observed[fit],
-        goal.dense[fit % len(goal.dense)],
-        goal.diagonal[fit % len(goal.diagonal)],
-    )
-    (k, m), n = dense.shape, len(observed)
-    deviation, residual = by_output[DEVIATION], by_output[row, : k + len(diagonal)]
+def _load_weights(points: np.ndarray, dense: np.ndarray, diagonal: np.ndarray) -> None:
+    _fill(points[WEIGHT], 0.0)
+    for j in range(len(dense)):
+        for i in range(dense.shape[1]):
+            points[WEIGHT, i] += dense[j, i] * dense[j, i]
+    for i in range(len(diagonal)):
+        points[DIAGONAL, i], points[WEIGHT, dense.shape[1] + i] = diagonal[i], diagonal[i] * diagonal[i]
+
+
+@subroutine
+def _whiten(dense: np.ndarray, points: np.ndarray, n: int, residual: np.ndarray) -> float:
+    """Set the whitened residuals of the `n` outputs, and return χ²."""
+    k, m = dense.shape
     for i in range(n):
-        deviation[i] = observed[i] - by_output[OUTPUTS, i] if by_output[WEIGHT, i] != 0.0 else 0.0
+        deviation = points[OBSERVED, i] - points[OUTPUTS, i]
+        points[DEVIATION, i] = deviation if points[WEIGHT, i] != 0.0 else 0.0
     for j in range(k):
-        residual[j] = _dot(dense[j], deviation)
+        residual[j] = _dot(dense[j], points[DEVIATION])
+    deviations, rest = points[DEVIATION, m:], residual[k:]
     for i in range(n - m):
-        residual[k + i] = diagonal[i] * deviation[m + i]
-    return _dot(residual, residual) + by_output[OUTPUTS, n]
+        rest[i] = points[DIAGONAL, i] * deviations[i]
+    return _dot(residual, residual) + points[OUTPUTS, n]
 
 
 @subroutine
-def _chi2(
-    code: Code, registers: Registers, goal: Objective, work: Workspace, fit: int, row: int
-) -> float:
-    """χ² at the parameters in `row`, leaving their residuals in TRIAL_RESIDUAL."""
-    theta, outputs = work.by_parameter[row], work.by_output[OUTPUTS]
-    _run(code, registers, 0, len(code.terms) - 1, fit, theta, 0, outputs, work.jacobian)
-    return _whiten(goal, fit, work.by_output, TRIAL_RESIDUAL)
-
-
-@subroutine
-def _linearize(
-    code: Code, registers: Registers, goal: Objective, work: Workspace, fit: int, exact: bool
-) -> float:
-    """Return χ² at THETA and set RESIDUAL, DOWNHILL, GAUSS and, if `exact`, NEWTON."""
-    by_parameter, by_output, squares, jacobian, raw, mixed, white = work
-    dense, diagonal, theta = (
-        goal.dense[fit % len(goal.dense)],
-        goal.diagonal[fit % len(goal.diagonal)],
-        by_parameter[THETA],
-    )
-    (k, m), n, penalty = dense.shape, goal.observed.shape[1], len(code.terms) - 2
-    for p in range(len(jacobian)):
-        _fill(jacobian[p], 0.0)
-    _run(code, registers, 0, penalty + 1, fit, theta, 1, by_output[OUTPUTS], jacobian)
-    chi2, residual = _whiten(goal, fit, by_output, RESIDUAL), by_output[RESIDUAL]
+def _normal_equations(dense: np.ndarray, work: tuple[np.ndarray, ...]) -> None:
+    """From the Jacobian and RESIDUAL, set DOWNHILL and GAUSS, and ½∂χ²/∂outputs in DEVIATION."""
+    rows, points, squares, jacobian, raw, mixed, white = work
+    (k, m), n = dense.shape, jacobian.shape[1] - 1
     for p in range(len(jacobian)):
         for i in range(m):
-            raw[p, i] = jacobian[p, i] if by_output[WEIGHT, i] != 0.0 else 0.0
+            raw[p, i] = jacobian[p, i] if points[WEIGHT, i] != 0.0 else 0.0
     _product(raw, dense, mixed)
     for p in range(len(jacobian)):
         _copy(white[p], mixed[p])
         source, target = jacobian[p, m:], white[p, k:]
         for i in range(n - m):
-            target[i] = _times(diagonal[i], source[i])
-        by_parameter[DOWNHILL, p] = _dot(white[p], residual) - 0.5 * jacobian[p, n]
+            target[i] = _times(points[DIAGONAL, i], source[i])
+        rows[DOWNHILL, p] = _dot(white[p], points[RESIDUAL]) - 0.5 * jacobian[p, n]
     _product(white, white, squares[GAUSS])
-    u = by_output[DEVIATION]
-    u[n] = 0.5
-    _run(code, registers, penalty, penalty + 1, fit, theta, 2, u, squares[GAUSS])
-    if exact:
-        _fill(u[:m], 0.0)
-        for j in range(k):
-            _add(u, -residual[j], dense[j])
-        for i in range(n - m):
-            u[m + i] = -diagonal[i] * residual[k + i]
-        for p in range(len(jacobian)):
-            _copy(squares[NEWTON, p], squares[GAUSS, p])
-        _run(code, registers, 0, penalty, fit, theta, 2, u, squares[NEWTON])
-    return chi2
+    _fill(points[DEVIATION], 0.0)
+    for j in range(k):
+        _add(points[DEVIATION], -points[RESIDUAL, j], dense[j])
+    for i in range(n - m):
+        points[DEVIATION, m + i] = -points[DIAGONAL, i] * points[RESIDUAL, k + i]
+    points[DEVIATION, n] = 0.5
 
 
 @subroutine
-def _hold(goal: Objective, fit: int, by_parameter: np.ndarray) -> None:
-    """Mark the parameters that the slope presses against a bound."""
-    lower, upper = goal.lower[fit % len(goal.lower)], goal.upper[fit % len(goal.upper)]
-    for p in range(len(lower)):
-        theta, slope = by_parameter[THETA, p], by_parameter[DOWNHILL, p]
-        below, above = theta <= lower[p], theta >= upper[p]
-        by_parameter[HELD, p] = (below & (slope < 0.0)) | (above & (slope > 0.0)) | (below & above)
+def _is_pressed(rows: np.ndarray, p: int) -> bool:
+    """Whether the slope holds a parameter at a bound."""
+    below, above = rows[THETA, p] <= rows[LOWER, p], rows[THETA, p] >= rows[UPPER, p]
+    slope = rows[DOWNHILL, p]
+    return (below & (slope < 0.0)) | (above & (slope > 0.0)) | (below & above)
 
 
 @subroutine
-def _factorize(squares: np.ndarray, which: int, by_parameter: np.ndarray, damping: float) -> int:
-    """Write the damped matrix as UᵀDU; return −1, or the row at which it proves indefinite.
+def _survey(
+    rows: np.ndarray, points: np.ndarray, gauss: np.ndarray, start: np.ndarray, n: int
+) -> tuple[float, float]:
+    """Update UNIT. Return the squared length that rounding gives the whitened residuals, and the
+    least effect on χ² of a parameter's whole value or journey. The first shows any NaN or infinity.
+    """
+    total, least = 0.0, math.inf
+    for i in range(n):
+        total += _times(points[WEIGHT, i], points[OUTPUTS, i] * points[OUTPUTS, i])
+    for p in range(len(gauss)):
+        if not _is_pressed(rows, p):
+            own, theta, journey = abs(gauss[p, p]), rows[THETA, p], rows[THETA, p] - start[p]
+            total += own * (theta * theta) + 0.0 * rows[DOWNHILL, p]
+            least = min(least, own * max(theta * theta, journey * journey))
+            rows[UNIT, p] = max(own, 0.5 * rows[UNIT, p]) if own < math.inf else 0.0
+    return EPSILON * EPSILON * total + TINY, least
+
+
+@subroutine
+def _factorize(squares: np.ndarray, which: int, rows: np.ndarray, damping: float) -> bool:
+    """Write the damped matrix as UᵀDU, and tell whether it is positive.
 
     Elimination starts from the last row and skips zeros, so parameters that come last and each
     touch few points cost little.
     """
-    matrix, factors, held = squares[which], squares[FACTORS], by_parameter[HELD]
+    matrix, factors, held = squares[which], squares[FACTORS], rows[HELD]
     for p in range(len(matrix)):
         for q in range(p + 1):
-            factors[p, q] = 0.0 if (held[p] != 0.0) | (held[q] != 0.0) else matrix[p, q]
+            factors[p, q] = 0.0 if held[p] + held[q] else matrix[p, q]
         own = max(abs(matrix[p, p]), abs(squares[GAUSS, p, p]))
-        shift = RIDGE * own + damping * max(own, by_parameter[UNIT, p])
+        shift = RIDGE * own + damping * max(own, rows[UNIT, p])
         factors[p, p] += shift if own > 0.0 and not held[p] else 1.0 + damping
-    for back in range(len(matrix)):
-        p = len(matrix) - 1 - back
+    for p in range(len(matrix) - 1, -1, -1):
         if not 0.0 < factors[p, p] < math.inf:
-            return p
+            return False
+        for q in range(p - 1, -1, -1):
+            ratio = factors[p, q] / factors[p, p]
+            for i in range(q + 1 if ratio != 0.0 else 0):
+                factors[q, i] -= ratio * factors[p, i]
+            factors[p, q] = ratio
+    return True
+
+
+@subroutine
+def _solve(factors: np.ndarray, rows: np.ndarray) -> None:
+    """Apply the inverse of the factorised matrix to STEP."""
+    x = rows[STEP]
+    for p in range(len(factors) - 1, -1, -1):
+        known = x[p] = 0.0 if rows[HELD, p] else x[p]
         for q in range(p):
-            ratio = factors[p, p - 1 - q] / factors[p, p]
-            if ratio != 0.0:
-                _add(factors[p - 1 - q], -ratio, factors[p, : p - q])
-            factors[p, p - 1 - q] = ratio
-    return -1
+            x[q] -= known * factors[p, q]
+    for p in range(len(factors)):
+        total = x[p] / factors[p, p]
+        for q in range(p):
+            total -= factors[p, q] * x[q]
+        x[p] = total
 
 
 @subroutine
-def _solve(factors: np.ndarray, held: np.ndarray, x: np.ndarray) -> None:
-    for back in range(len(x)):
-        p = len(x) - 1 - back
-        x[p] = 0.0 if held[p] else x[p]
-        _add(x, -x[p], factors[p, :p])
-    for p in range(len(x)):
-        x[p] = x[p] / factors[p, p] - _dot(x[:p], factors[p])
+def _advance(rows: np.ndarray, p: int, share: float) -> None:
+    moved = rows[TRIAL, p] + share * rows[STEP, p]
+    rows[TRIAL, p] = min(max(moved, rows[LOWER, p]), rows[UPPER, p])
 
 
 @subroutine
-def _propose(goal: Objective, work: Workspace, fit: int, which: int, damping: float) -> float:
+def _propose(rows: np.ndarray, squares: np.ndarray, which: int, damping: float) -> float:
     """Set TRIAL by the damped quadratic model. Return the drop in χ² it promises, or NaN.
 
     The step goes as far as the first bound in its way, and on from there along that bound.
     """
-    rows, lower, upper = (
-        work.by_parameter,
-        goal.lower[fit % len(goal.lower)],
-        goal.upper[fit % len(goal.upper)],
-    )
-    trial, step, force = rows[TRIAL], rows[STEP, : len(lower)], rows[FORCE, : len(lower)]
-    _hold(goal, fit, rows)
-    _copy(trial, rows[THETA])
-    for p in range(len(step)):
-        force[p] = 0.0 if rows[HELD, p] else rows[DOWNHILL, p]
-    promise = 0.0
-    while _factorize(work.squares, which, rows, damping) < 0:
-        _copy(step, force)
-        _solve(work.squares[FACTORS], rows[HELD], step)
-        share, blocked = 1.0, -1
-        for p in range(len(step)):
-            room = (upper[p] if step[p] > 0.0 else lower[p]) - trial[p]
-            if abs(room) < share * abs(step[p]):
-                share, blocked = abs(room / step[p]), p
-        promise += share * (2.0 - share) * _dot(step, force)
-        for p in range(len(step)):
-            trial[p] = min(max(trial[p] + share * step[p], lower[p]), upper[p])
-            force[p] *= 1.0 - share
+    free, promise = squares.shape[1], 0.0
+    for p in range(free):
+        rows[TRIAL, p], rows[HELD, p] = rows[THETA, p], _is_pressed(rows, p)
+        rows[STEP, p] = rows[FORCE, p] = 0.0 if rows[HELD, p] else rows[DOWNHILL, p]
+    while _factorize(squares, which, rows, damping):
+        _solve(squares[FACTORS], rows)
+        share, blocked, bound = 1.0, -1, 0.0
+        for p in range(free):
+            ahead = rows[UPPER, p] if rows[STEP, p] > 0.0 else rows[LOWER, p]
+            if abs(ahead - rows[TRIAL, p]) < share * abs(rows[STEP, p]):
+                share, blocked, bound = abs((ahead - rows[TRIAL, p]) / rows[STEP, p]), p, ahead
+        for p in range(free):
+            promise += share * (2.0 - share) * rows[STEP, p] * rows[FORCE, p]
+            _advance(rows, p, share)
+            rows[STEP, p] = rows[FORCE, p] = (1.0 - share) * rows[FORCE, p]
         if blocked < 0:
             return promise
-        trial[blocked] = upper[blocked] if step[blocked] > 0.0 else lower[blocked]
-        rows[HELD, blocked] = 1.0
+        rows[TRIAL, blocked], rows[HELD, blocked] = bound, 1.0
     return math.nan
 
 
 @subroutine
-def _displace(goal: Objective, rows: np.ndarray, fit: int, origin: int, length: float) -> None:
-    """BENT = origin + length·STEP, within the bounds."""
-    lower, upper = goal.lower[fit % len(goal.lower)], goal.upper[fit % len(goal.upper)]
-    _copy(rows[BENT], rows[origin])
-    for p in range(len(lower)):
-        rows[BENT, p] = min(max(rows[origin, p] + length * rows[STEP, p], lower[p]), upper[p])
+def _bend(rows: np.ndarray, points: np.ndarray, factors: np.ndarray, white: np.ndarray) -> bool:
+    """Correct TRIAL for what its residuals have beyond the linear model, if that is little.
 
-
-@subroutine
-def _bend(goal: Objective, work: Workspace, fit: int) -> bool:
-    """Correct TRIAL, into BENT, for what its residuals have beyond the linear model.
-
-    This is geodesic acceleration with the trial step as its finite difference. Returns whether
-    the correction is small enough to trust.
+    This is geodesic acceleration, with the trial step as its finite difference.
     """
-    rows, white = work.by_parameter, work.white
-    excess, step = work.by_output[TRIAL_RESIDUAL], rows[STEP, : len(white)]
-    _add(excess, -1.0, work.by_output[RESIDUAL, : white.shape[1]])
-    for p in range(len(step)):
+    excess, margin = points[TRIAL_RESIDUAL], 0.0
+    _add(excess, -1.0, points[RESIDUAL])
+    for p in range(len(white)):
         _add(excess, rows[TRIAL, p] - rows[THETA, p], white[p])
-    for p in range(len(step)):
-        step[p] = _dot(white[p], excess)
-    _solve(work.squares[FACTORS], rows[HELD], step)
-    _displace(goal, rows, fit, TRIAL, 1.0)
-    margin = 0.0
-    for p in range(len(step)):
-        length = rows[TRIAL, p] - rows[THETA, p]
-        margin += rows[UNIT, p] * (0.25 * length * length - step[p] * step[p])
-    return margin > 0.0
-
-
-@subroutine
-def _descend(
-    code: Code,
-    registers: Registers,
-    goal: Objective,
-    work: Workspace,
-    fit: int,
-    which: int,
-    chi2: float,
-    noise: float,
-    damping: float,
-    factor: float,
-) -> tuple[float, float]:
-    """Raise the damping until TRIAL lowers χ². Return the drop, or zero, and the next damping."""
-    while damping < 1e30:
-        promise = _propose(goal, work, fit, which, damping)
-        if promise <= noise:
-            break
-        if promise < math.inf:
-            drop = chi2 - _chi2(code, registers, goal, work, fit, TRIAL)
-            if drop < 0.75 * promise and _bend(goal, work, fit):
-                bent_drop = chi2 - _chi2(code, registers, goal, work, fit, BENT)
-                if bent_drop > drop:
-                    drop = bent_drop
-                    _copy(work.by_parameter[TRIAL], work.by_parameter[BENT])
-            if 0.01 * promise < drop < math.inf:
-                return drop, max(damping / factor, EPSILON) if drop > 0.5 * promise else damping
-        damping *= factor
-    return 0.0, damping
-
-
-@subroutine
-def _leave_saddle(
-    code: Code, registers: Registers, goal: Objective, work: Workspace, fit: int, below: float
-) -> bool:
-    """Follow a direction of negative curvature, if any, to a TRIAL whose χ² is `below`."""
-    rows, factors = work.by_parameter, work.squares[FACTORS]
-    _hold(goal, fit, rows)
-    row = _factorize(work.squares, NEWTON, rows, 0.0)
-    if row < 0:
+    for p in range(len(white)):
+        rows[STEP, p] = _dot(white[p], excess)
+    _solve(factors, rows)
+    for p in range(len(white)):
+        step, correction = rows[TRIAL, p] - rows[THETA, p], rows[STEP, p]
+        margin += rows[UNIT, p] * (BEND * step * step - correction * correction)
+    if not margin > 0.0:
         return False
-    step = rows[STEP, : len(factors)]
-    _fill(step, 0.0)
-    step[row] = 1.0
-    for p in range(row + 1, len(step)):
-        step[p] = -_dot(step[:p], factors[p])
-    residual = work.by_output[RESIDUAL, : work.white.shape[1]]
-    length = math.sqrt(max(abs(below), _dot(residual, residual)) / -factors[row, row])
-    for _ in range(24):
-        length *= -0.5
-        _displace(goal, rows, fit, THETA, length)
-        if _chi2(code, registers, goal, work, fit, BENT) < below:
-            _copy(rows[TRIAL], rows[BENT])
-            return True
-    return False
+    for p in range(len(white)):
+        _advance(rows, p, 1.0)
+    return True
 
 
-@subroutine
-def _verdict(
-    code: Code,
-    registers: Registers,
-    goal: Objective,
-    work: Workspace,
-    fit: int,
-    start: np.ndarray,
-    chi2: float,
-    flat: float,
-) -> int:
-    """Tell a minimum from a plateau that a parameter has run out to.
-
-    Such a parameter has lost its influence, and χ² rises on the way back but not further out.
-    """
-    rows = work.by_parameter
-    for p in range(len(work.white)):
-        if not work.squares[GAUSS, p, p] < FLAT * rows[PEAK, p]:
-            continue
-        _fill(rows[STEP], 0.0)
-        rows[STEP, p] = rows[THETA, p] - start[p]
-        _displace(goal, rows, fit, THETA, 1.0)
-        if rows[BENT, p] == rows[THETA, p]:
-            continue
-        if _chi2(code, registers, goal, work, fit, BENT) <= chi2 + flat:
-            _displace(goal, rows, fit, THETA, -1.0)
-            if _chi2(code, registers, goal, work, fit, BENT) > chi2 + flat:
-                return RUNAWAY
-    return CONVERGED
+@inlined
+def _linearize(
+    code: Code, registers: Registers, dense: np.ndarray, work: Any, fit: int, exact: bool
+) -> float:
+    """Return χ² at THETA, and set its slope, GAUSS and, if `exact`, NEWTON."""
+    rows, points, squares, jacobian, _, _, white = work
+    theta, u, n = rows[THETA], points[DEVIATION], jacobian.shape[1] - 1
+    first, penalty = np.int64(0), len(code.terms) - 2
+    for p in range(len(jacobian)):
+        _fill(jacobian[p], 0.0)
+    _run(code, registers, first, penalty + 1, fit, theta, SLOPES, points[OUTPUTS], jacobian)
+    chi2 = _whiten(dense, points, n, points[RESIDUAL, : white.shape[1]])
+    _normal_equations(dense, work)
+    _run(code, registers, penalty, penalty + 1, fit, theta, CURVATURE, u, squares[GAUSS])
+    if exact:
+        for p in range(len(jacobian)):
+            _copy(squares[NEWTON, p], squares[GAUSS, p])
+        _run(code, registers, first, penalty, fit, theta, CURVATURE, u, squares[NEWTON])
+    return chi2
 
 
-@subroutine
-def _rounding(work: Workspace, n: int) -> float:
-    """The squared length that rounding gives the whitened residuals. Also updates the scales."""
-    rows, total = work.by_parameter, 0.0
-    for i in range(n):
-        output = work.by_output[OUTPUTS, i]
-        total += _times(work.by_output[WEIGHT, i], output * output)
-    for p in range(len(work.white)):
-        own = 0.0 if rows[HELD, p] else abs(work.squares[GAUSS, p, p])
-        total += own * rows[THETA, p] * rows[THETA, p] + (
-            0.0 if rows[HELD, p] else 0.0 * rows[DOWNHILL, p]
-        )
-    if total < math.inf:
-        for p in range(len(work.white)):
-            own = 0.0 if rows[HELD, p] else abs(work.squares[GAUSS, p, p])
-            rows[UNIT, p], rows[PEAK, p] = max(own, 0.5 * rows[UNIT, p]), max(own, rows[PEAK, p])
-    return EPSILON * EPSILON * total + 1e-300
+@inlined
+def _try_step(
+    code: Code, registers: Registers, dense: np.ndarray, work: Any, fit: int, good: float
+) -> float:
+    """χ² at TRIAL, which is bent if that helps and χ² is not `good` already."""
+    rows, points, squares, jacobian, _, _, white = work
+    first, last, straight = np.int64(0), len(code.terms) - 1, math.nan
+    while True:
+        _run(code, registers, first, last, fit, rows[TRIAL], VALUES, points[OUTPUTS], jacobian)
+        residual = points[TRIAL_RESIDUAL, : white.shape[1]]
+        chi2 = _whiten(dense, points, jacobian.shape[1] - 1, residual)
+        if straight == straight:
+            break
+        _copy(rows[UNBENT], rows[TRIAL])
+        if not (chi2 > good and _bend(rows, points, squares[FACTORS], white)):
+            return chi2
+        straight = chi2
+    if chi2 < straight:
+        return chi2
+    _copy(rows[TRIAL], rows[UNBENT])
+    return straight
 
 
-class Settings(NamedTuple):
-    max_iterations: int
-    tolerance: float
-    damping: float
-    damping_factor: float
-    second_derivatives: bool
-
-
-@subroutine
+@inlined
 def _minimize(
     code: Code,
     registers: Registers,
-    goal: Objective,
-    work: Workspace,
+    dense: np.ndarray,
+    work: Any,
     fit: int,
     start: np.ndarray,
     settings: Settings,
 ) -> tuple[float, int, int]:
     """Move THETA to the minimum. Return χ², the status and the number of steps."""
-    rows, n = work.by_parameter, goal.observed.shape[1]
-    damping, exact = settings.damping, settings.second_derivatives
-    steps, stalls, last_promise = 0, 0, math.inf
+    rows, points, squares, n = work[0], work[1], work[2], work[3].shape[1] - 1
+    most, tolerance, damping, factor, always_exact = settings
+    exact, steps, stalls, verdict = always_exact, 0, 0, CONVERGED
+    last_chi2 = last_promise = ceiling = math.inf
     while True:
-        chi2 = _linearize(code, registers, goal, work, fit, exact)
-        _hold(goal, fit, rows)
-        rounding = _rounding(work, n)
-        if not abs(chi2) + rounding < math.inf:
+        chi2 = _linearize(code, registers, dense, work, fit, exact)
+        rounding, least = _survey(rows, points, squares[GAUSS], start, n)
+        if not (abs(chi2) + rounding < math.inf and chi2 <= ceiling):
             if steps == 0:
                 return chi2, BAD_SLOPE if abs(chi2) < math.inf else BAD_START, steps
-            if steps >= settings.max_iterations or damping > 1e30:
-                return chi2, STALLED, steps
             _copy(rows[THETA], rows[PREVIOUS])
-            damping *= settings.damping_factor * settings.damping_factor
-            exact, steps = settings.second_derivatives, steps + 1
+            if last_promise < math.inf:
+                return last_chi2, verdict, steps
+            damping, ceiling = 100.0 * damping, math.inf
             continue
-        penalty = work.by_output[OUTPUTS, n]
-        size = abs(chi2 - penalty) + abs(penalty)
+        size = abs(chi2 - points[OUTPUTS, n]) + abs(points[OUTPUTS, n])
         noise = EPSILON * size + math.sqrt(size) * math.sqrt(rounding) + rounding
-        flat = FLAT * size + 16.0 * noise
+        flat = FLAT * size + MARGIN * noise
 
-        which, promise, settled, drop = GAUSS, math.nan, False, 0.0
-        if exact:
-            promise = _propose(goal, work, fit, NEWTON, 0.0)
-            if promise >= 0.0 or settings.second_derivatives:
-                which = NEWTON
-            if not promise >= 0.0:
-                promise = _propose(goal, work, fit, GAUSS, 0.0)
-            settled = promise <= max(flat, settings.tolerance)
-        if settled:
+        promise = _propose(rows, squares, NEWTON, 0.0) if exact else math.nan
+        positive = promise >= 0.0
+        if exact and not positive:
+            promise = _propose(rows, squares, GAUSS, 0.0)
+        if promise <= max(flat, tolerance):
             # χ² can no longer judge a step, so go on while the promises shrink.
-            done = promise <= EXACT * size + rounding or promise > 0.9 * last_promise
-            done = done or steps >= settings.max_iterations or last_promise <= settings.tolerance
+            verdict = CONVERGED if positive and least > IDLE * flat else DOUBTFUL
+            arrived = promise <= EXACT * size + rounding or last_promise <= tolerance
+            if arrived or promise > 0.9 * last_promise or steps >= most:
+                return chi2, verdict, steps
             last_promise = promise
-            if done or not _chi2(code, registers, goal, work, fit, TRIAL) <= chi2 + flat:
-                if not _leave_saddle(code, registers, goal, work, fit, chi2 - flat):
-                    status = _verdict(code, registers, goal, work, fit, start, chi2, flat)
-                    return chi2, status, steps
-                exact, last_promise = settings.second_derivatives, math.inf
+        elif steps >= most:
+            return chi2, EXHAUSTED, steps
         else:
-            last_promise = math.inf
-            drop, damping = _descend(
-                code, registers, goal, work, fit, which, chi2, noise, damping,
-                settings.damping_factor,
-            )  # fmt: skip
-            if drop == 0.0 and stalls < 2:
-                # Try again with the curvature, then without, from no damping upwards.
+            which = NEWTON if exact and (positive or always_exact) else GAUSS
+            last_promise, drop = math.inf, 0.0
+            while damping < HEAVIEST and drop == 0.0:
+                promise = _propose(rows, squares, which, damping)
+                if promise <= noise:
+                    break
+                if promise < math.inf:
+                    drop = chi2 - _try_step(code, registers, dense, work, fit, chi2 - GOOD * promise)
+                if not 0.01 * promise < drop < math.inf:
+                    drop, damping = 0.0, damping * factor
+                elif drop > FAIR * promise:
+                    damping = max(damping / factor, EPSILON)
+            if drop == 0.0:
+                if stalls == 2:
+                    return chi2, STALLED, steps
+                # Try with and without the curvature, from no damping upwards.
                 stalls, exact, damping = stalls + 1, not exact, EPSILON
                 _fill(rows[UNIT], 0.0)
                 continue
-            if drop == 0.0:
-                return chi2, STALLED, steps
-            small = drop <= max(NEAR * size, settings.tolerance) or size - drop <= flat
-            exact = small or settings.second_derivatives
-        if steps >= settings.max_iterations:
-            return chi2, EXHAUSTED, steps
+            exact = always_exact or drop <= max(NEAR * size, tolerance) or size - drop <= flat
         _copy(rows[PREVIOUS], rows[THETA])
         _copy(rows[THETA], rows[TRIAL])
-        steps, stalls = steps + 1, 0
+        steps, stalls, last_chi2, ceiling = steps + 1, 0, chi2, chi2 + flat
 
 
-@kernel
+@_entry
 def evaluate(
     code: Code,
     registers: Registers,
@@ -714,18 +646,17 @@ def evaluate(
     matrices: np.ndarray,
 ) -> None:
     """`_run` a range of terms for a range of fits."""
+    first, last = terms
     for fit in range(fits[0], fits[1]):
-        _run(
-            code, registers, terms[0], terms[1], fit, theta[fit], order, vectors[fit], matrices[fit]
-        )
+        _run(code, registers, first, last, fit, theta[fit], order, vectors[fit], matrices[fit])
 
 
-@kernel
+@_entry
 def minimize(
     code: Code,
     registers: Registers,
     goal: Objective,
-    work: Workspace,
+    work: Any,
     settings: Settings,
     fits: tuple[int, int],
     theta: np.ndarray,
@@ -734,19 +665,17 @@ def minimize(
     steps: np.ndarray,
 ) -> None:
     """Solve a range of fits. `theta` holds their starts, within bounds, and then their minima."""
-    rows, weight = work.by_parameter, work.by_output[WEIGHT]
+    rows, points = work[0], work[1]
     for fit in range(fits[0], fits[1]):
         dense, diagonal = goal.dense[fit % len(goal.dense)], goal.diagonal[fit % len(goal.diagonal)]
-        _fill(weight, 0.0)
-        for j in range(len(dense)):
-            for i in range(dense.shape[1]):
-                weight[i] += dense[j, i] * dense[j, i]
-        for i in range(len(diagonal)):
-            weight[dense.shape[1] + i] = diagonal[i] * diagonal[i]
-        _fill(rows[UNIT], 0.0)
-        _fill(rows[PEAK], 0.0)
+        _load_weights(points, dense, diagonal)
+        _copy(points[OBSERVED], goal.observed[fit])
+        _copy(rows[LOWER], goal.lower[fit % len(goal.lower)])
+        _copy(rows[UPPER], goal.upper[fit % len(goal.upper)])
         _copy(rows[THETA], theta[fit])
+        _copy(rows[TRIAL], theta[fit])
+        _fill(rows[UNIT], 0.0)
         chi2[fit], status[fit], steps[fit] = _minimize(
-            code, registers, goal, work, fit, theta[fit], settings
+            code, registers, dense, work, fit, theta[fit], settings
         )
         _copy(theta[fit], rows[THETA])

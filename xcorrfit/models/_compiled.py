@@ -15,15 +15,8 @@ import numpy as np
 from xcorrfit._kernels import solver
 from xcorrfit._kernels.threads import for_chunks
 from xcorrfit.models._expression import Expr, constant
-from xcorrfit.models._program import (
-    Program,
-    Solution,
-    SolverOptions,
-    Term,
-    Whitening,
-    bounded_start,
-    take_rows,
-)
+from xcorrfit.models._objective import Objective, take_rows
+from xcorrfit.models._program import Program, Solution, SolverOptions, Term
 from xcorrfit.models._tape import record
 
 _NO_PENALTY = Term(constant(0.0), 0, {}, {})
@@ -158,31 +151,22 @@ class CompiledProgram(Program):
 
     def penalty(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self._code.terms[-1, solver.OUTPUT] == self._n:
-            shape = len(theta), self._n_theta
-            return np.zeros(len(theta)), np.zeros(shape), np.zeros((*shape, self._n_theta))
+            return super().penalty(theta)
         values, derivatives = self._run(theta, 1, penalty=True)
         return values[:, -1], derivatives[:, :, -1], self._run(theta, 2, 1.0, penalty=True)[1]
 
-    def minimize(
-        self,
-        start: np.ndarray,
-        n_free: int,
-        observed: np.ndarray,
-        whitening: Whitening,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        options: SolverOptions,
-    ) -> Solution:
-        fits, n, (k, m) = len(observed), self._n, whitening.dense.shape[1:]
+    def _search(self, objective: Objective, theta: np.ndarray, options: SolverOptions) -> Solution:
+        fits, n, n_free = len(theta), self._n, objective.lower.shape[1]
+        k, m = objective.dense.shape[1:]
         self._check_batch(fits)
+        theta = _checked(theta, fits, self._n_theta)
         goal = solver.Objective(
-            _checked(observed, fits, n),
-            _checked(whitening.dense, fits, k, m),
-            _checked(whitening.diagonal, fits, n - m),
-            _checked(lower, fits, n_free),
-            _checked(upper, fits, n_free),
+            _checked(objective.observed, fits, n),
+            _checked(objective.dense, fits, k, m),
+            _checked(objective.diagonal, fits, n - m),
+            _checked(objective.lower, fits, n_free),
+            _checked(objective.upper, fits, n_free),
         )
-        theta = bounded_start(_checked(start, fits, self._n_theta), fits, goal.lower, goal.upper)
         solution = Solution(theta, np.empty(fits), *np.empty((2, fits), np.int64))
         settings = solver.Settings(
             int(options.max_iterations),

@@ -16,7 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcorrfit._errors import XcorrfitError
+from xcorrfit._kernels import solver
 from xcorrfit.models._expression import Expr
+from xcorrfit.models._objective import Objective, review, take_rows
 
 STATUS = (
     "converged",
@@ -26,6 +28,7 @@ STATUS = (
     "the search stalled away from a smooth minimum",
     "a parameter ran away to where it has no effect",
 )
+_RESTARTS = 12  # from saddles and plateaus; each wakes at least one parameter
 
 
 @dataclass(frozen=True)
@@ -107,11 +110,18 @@ class Program(abc.ABC):
     def curvature(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Σ_i u_i ∂²output_i, (B, T, T). Outputs with u_i = 0 are ignored, even if NaN."""
 
-    @abc.abstractmethod
     def penalty(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The value, gradient and Hessian of the term that is added to χ² as it is."""
+        return np.zeros(len(theta)), np.zeros(theta.shape), np.zeros((*theta.shape, theta.shape[1]))
 
     @abc.abstractmethod
+    def take(self, fits: np.ndarray) -> Program:
+        """The program for these rows of the batch, which may repeat."""
+
+    @abc.abstractmethod
+    def _search(self, objective: Objective, theta: np.ndarray, options: SolverOptions) -> Solution:
+        """Move `theta` downhill until it comes to rest. The status may be `solver.DOUBTFUL`."""
+
     def minimize(
         self,
         start: np.ndarray,
@@ -123,24 +133,27 @@ class Program(abc.ABC):
         options: SolverOptions,
     ) -> Solution:
         """Minimise χ² over ``theta[:, :n_free]``, from `start` moved inside the bounds."""
-
-    @abc.abstractmethod
-    def take(self, fits: np.ndarray) -> Program:
-        """The program for these rows of the batch, which may repeat."""
-
-
-def take_rows(array: np.ndarray, fits: np.ndarray) -> np.ndarray:
-    """Some rows of an array that has one row per fit, or one for all."""
-    return array if len(array) == 1 else array[fits]
-
-
-def bounded_start(start: np.ndarray, fits: int, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A new (B, T) array of start values within the bounds."""
-    theta = np.empty((fits, start.shape[1]))
-    theta[:] = start
-    free = theta[:, : lower.shape[1]]
-    np.minimum(np.maximum(free, lower), upper, out=free)
-    return theta
+        if not lower.shape[1] == upper.shape[1] == n_free <= start.shape[1]:
+            raise ValueError(f"The start and the bounds do not suit {n_free} free parameters.")
+        objective = Objective(self, observed, whitening.dense, whitening.diagonal, lower, upper)
+        solution = self._search(objective, objective.clip(start), options)
+        fits = np.flatnonzero(solution.status)
+        for restarts_left in range(_RESTARTS, -1, -1) if len(fits) else ():
+            fits = fits[np.isin(solution.status[fits], (solver.DOUBTFUL, solver.STALLED))]
+            if not len(fits):
+                break
+            part = objective.take(fits)
+            origin, theta = part.clip(take_rows(start, fits)), solution.theta[fits]
+            solution.status[fits], found, theta = review(part, origin, theta, solution.status[fits])
+            fits = fits[found]
+            if restarts_left and len(fits):
+                earlier = solution.iterations[fits]
+                part = objective.take(fits)
+                again = part.program._search(part, theta[found], options)
+                for whole, new in zip(solution, again, strict=True):
+                    whole[fits] = new
+                solution.iterations[fits] += earlier
+        return solution
 
 
 def build_program(terms: Sequence[Term], n_theta: int, penalty: Term | None = None) -> Program:
