@@ -18,7 +18,9 @@ from xcorrfit._errors import (
     XcorrfitError,
     XcorrfitWarning,
 )
+from xcorrfit._io.gvar_objects import from_gvar
 from xcorrfit._io.open import open_dataset
+from xcorrfit._io.pyerrors_read import from_pyerrors
 from xcorrfit._statistics.gaussian import gaussian
 
 __version__ = "0.1.0"
@@ -38,6 +40,8 @@ __all__ = [
     "SourceClashError",
     "XcorrfitError",
     "XcorrfitWarning",
+    "from_gvar",
+    "from_pyerrors",
     "gaussian",
     "hyperdual",
     "models",
