@@ -4,7 +4,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xcorrfit as xf
-from xcorrfit._io.gvar_objects import from_gvar
+from xcorrfit import from_gvar
 
 gv = pytest.importorskip("gvar")
 

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xcorrfit as xf
-from xcorrfit._io.pyerrors_read import from_pyerrors
+from xcorrfit import from_pyerrors
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcorrfit.AutocorrelationWarning")
 

@@ -18,9 +18,19 @@ CASES = [
     *("constant_jackknife_extra_term", "bootstrap_ensemble_file", "multifit_bootstrap_norm"),
 ]
 MINIMAL = {
-    "nfunctions": 1, "nvariables": 1, "nparameters": 2, "nconstants": 0,
-    "function_0": "a*exp-(m*x)", "variable_0": "x", "parameter_0": "a", "parameter_1": "m",
-    "startval_0": 1, "startval_1": 0.5, "fitmin_0": 1, "fitmax_0": 2, "datafile": "c.dat",
+    "nfunctions": 1,
+    "nvariables": 1,
+    "nparameters": 2,
+    "nconstants": 0,
+    "function_0": "a*exp-(m*x)",
+    "variable_0": "x",
+    "parameter_0": "a",
+    "parameter_1": "m",
+    "startval_0": 1,
+    "startval_1": 0.5,
+    "fitmin_0": 1,
+    "fitmax_0": 2,
+    "datafile": "c.dat",
 }
 PRIORS = {"bayesian": 1, "prior_0": 1, "prior_1": 2, "sigma_0": 0.5, "sigma_1": 3}
 EXTRA = {"chisqrextraterm:enabled": 1, "chisqrextraterm:nconstants": 0}

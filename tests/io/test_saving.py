@@ -161,7 +161,7 @@ def test_another_process_shares_the_sources(tmp_path, samples):
 
 
 def test_plain_to_netcdf_does_not_drop_errors(tmp_path):
-    with pytest.raises(TypeError, match="mc.to_netcdf"):
+    with pytest.raises(TypeError, match=r"mc.to_netcdf"):
         xf.gaussian("2.0(1)").to_netcdf(tmp_path / "a.nc")
 
 
@@ -177,7 +177,7 @@ def test_a_result_comes_back_plain(tmp_path):
 
 def test_a_later_format_is_refused_by_name(tmp_path):
     xf.gaussian("2.0(1)").mc.pack().assign_attrs(xcorrfit_format=2).to_netcdf(tmp_path / "a.nc")
-    with pytest.raises(xf.FileFormatError, match="a.nc.*format version 2"):
+    with pytest.raises(xf.FileFormatError, match=r"a.nc.*format version 2"):
         xf.open_dataset(tmp_path / "a.nc")
 
 
@@ -198,7 +198,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, samples):
 def test_a_truncated_file_is_named(tmp_path, samples):
     samples.mc.to_netcdf(path := tmp_path / "a.nc")
     path.write_bytes(path.read_bytes()[:3000])
-    with pytest.raises(xf.FileFormatError, match="a.nc.*damaged"):
+    with pytest.raises(xf.FileFormatError, match=r"a.nc.*damaged"):
         xf.open_dataset(path)
 
 
@@ -208,7 +208,7 @@ def test_groups(tmp_path):
     xr.testing.assert_identical(xf.open_dataset(tmp_path / "a.nc"), draws)
     xr.testing.assert_identical(xf.open_dataset(tmp_path / "a.nc", group="prior"), -draws)
     xr.DataTree.from_dict({"A": draws, "B": draws}).to_netcdf(tmp_path / "a.nc")
-    with pytest.raises(xf.FileFormatError, match="group=.*'A', 'B'"):
+    with pytest.raises(xf.FileFormatError, match=r"group=.*'A', 'B'"):
         xf.open_dataset(tmp_path / "a.nc")
 
 

@@ -178,6 +178,6 @@ def test_observables_are_written_with_their_errors(tmp_path):
 
 def test_samples_are_never_copied_along_a_replica(tmp_path):
     ds = samples(0).assign(single=("time", [1.0, 2.0, 4.0, 3.0]))
-    with pytest.raises(DataError, match="'single'.*one table"):
+    with pytest.raises(DataError, match=r"'single'.*one table"):
         ds.mc.to_file(tmp_path / "a.csv")
     assert not list(tmp_path.iterdir())

@@ -95,7 +95,8 @@ class FileMethods(Methods[T_Xarray]):
             The file. Text is gzipped if the name ends in ``.gz``.
         format : str, optional
             ``"netcdf"``, ``"zarr"``, ``"csv"``, ``"tsv"``, ``"table"``, ``"gvar"``, ``"qmbf"``,
-            ``"qmbf-binary"`` or ``"pyerrors"``. By default the suffix of `path` decides.
+            ``"qmbf-binary"``, ``"qmbf-bootstrap"`` or ``"pyerrors"``. By default the suffix of
+            `path` decides.
 
         Examples
         --------

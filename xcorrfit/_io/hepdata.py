@@ -6,7 +6,7 @@ import hashlib
 import keyword
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -32,7 +32,12 @@ _POINT = "point"
 _KINDS = ("additive", "multiplicative")
 _SHORT_FORM = {"add": "additive", "mult": "multiplicative"}
 _UNCORRELATED = re.compile(r"unc|error|.*uncor.*|stat(istical|istics)?\W*", re.IGNORECASE)
-_SYMMETRISED = {"mean": lambda up, down: (up + down) / 2, "max": max}
+_EDGE = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
+_RANGE = re.compile(rf"(?P<low>{_EDGE})\s*(?:-|TO)\s*(?P<high>{_EDGE})")
+_SYMMETRISED: dict[str, Callable[[float, float], float]] = {
+    "mean": lambda up, down: (up + down) / 2,
+    "max": max,
+}
 
 
 @dataclass
@@ -123,7 +128,7 @@ def _canonical(item: Any) -> Any:
 
 def _title(variable: dict[str, Any]) -> str:
     header = variable.get("header") or {}
-    return str(header.get("name", header.get("title", "")))
+    return str(header.get("name") or header.get("title") or "")
 
 
 def _identifier(variable: dict[str, Any], fallback: str, taken: Collection[str]) -> str:
@@ -155,9 +160,17 @@ def _number(item: Any, point: int) -> float:
     return value
 
 
+def _as_bin(point: dict[str, Any]) -> dict[str, Any]:
+    """Many published tables give a bin as the text ``1 - 1.5`` instead of by its edges."""
+    found = _RANGE.fullmatch(str(point.get("value", "")).strip()) if len(point) == 1 else None
+    if found and float(found["low"]) < float(found["high"]):
+        return found.groupdict()
+    return point
+
+
 def _coordinates(variable: dict[str, Any], name: str) -> dict[str, Any]:
     """The values, or else the centres of the bins, and the edges of the bins."""
-    points = variable["values"]
+    points = [_as_bin(point) for point in variable["values"]]
     edges = {
         f"{name}_{side}": np.array([_number(p.get(side), i) for i, p in enumerate(points)])
         for side in ("low", "high")
@@ -166,7 +179,9 @@ def _coordinates(variable: dict[str, Any], name: str) -> dict[str, Any]:
     cells = [str(point.get("value", "")).strip() for point in points]
     values, unread = numbers.to_numbers(cells)
     if unread or any("," in cell for cell in cells):
-        values = np.array(cells)
+        values = np.array(
+            [str(p.get("value", f"{p.get('low')} - {p.get('high')}")) for p in points]
+        )
     elif len(edges) == 2:
         values = np.where(np.isnan(values), sum(edges.values()) / 2, values)
     bins = {key: (_POINT, edge) for key, edge in edges.items()}
@@ -211,7 +226,14 @@ def _shift(
     def absolute(item: Any, unit: float = 1.0) -> float:
         text = str(item).strip()
         number = _number(text.removesuffix("%"), point)
-        return 0.0 if np.isnan(number) else number * (value / 100 if "%" in text else unit)
+        if text in ("", "-"):  # the absent side of a one-sided error
+            return 0.0
+        if not np.isfinite(number):
+            raise FileFormatError(
+                f"the error {label!r} at point {point} is {item!r}. Give its size, or write '' "
+                "if there is none."
+            )
+        return number * (value / 100 if "%" in text else unit)
 
     if "asymerror" in error:
         given = [error["asymerror"]["plus"], error["asymerror"]["minus"]]

@@ -18,6 +18,7 @@ from xcorrfit._io import export, gvar_text, hdf5, hepdata, pyerrors_read, stores
 from xcorrfit._io.atomic import is_zarr_store
 from xcorrfit._io.pyerrors_write import write_pyerrors
 from xcorrfit._io.qmbf import data as qmbf
+from xcorrfit._io.qmbf import ensembles
 from xcorrfit._io.text import PathLike, preview, quoted, read_bytes
 
 _HEAD_BYTES = 2**18
@@ -73,6 +74,12 @@ FORMATS = {
         (".json",),
     ),
     "hepdata": Format(hepdata.read_hepdata, lambda p: hepdata.looks_like_hepdata(p.text)),
+    "qmbf-bootstrap": Format(
+        ensembles.read_bse_dataset,
+        lambda p: ensembles.looks_like_bse(p.text, p.path),
+        ensembles.write_bse_dataset,
+        (".bse",),
+    ),
     "qmbf": Format(
         qmbf.read_text_data,
         lambda p: qmbf.looks_like_text(p.text),
@@ -100,8 +107,8 @@ def open_dataset(path: PathLike, format: str | None = None, **options: Any) -> x
         A local file, which may be gzipped if it is text, or a zarr store.
     format : str, optional
         ``"netcdf"``, ``"zarr"``, ``"hdf5"``, ``"table"`` (also ``"csv"`` or ``"tsv"``),
-        ``"gvar"``, ``"qmbf"``, ``"qmbf-binary"``, ``"pyerrors"`` or ``"hepdata"``. By default
-        the content of the file decides, never its name.
+        ``"gvar"``, ``"qmbf"``, ``"qmbf-binary"``, ``"qmbf-bootstrap"``, ``"pyerrors"`` or
+        ``"hepdata"``. By default the content of the file decides.
     **options
         What the file cannot say for itself: ``dims`` names the axes of bare arrays, ``group``
         selects part of a file, ``time``, ``replica``, ``ensemble`` and ``index`` name columns
@@ -161,6 +168,11 @@ def detect_format(path: Path) -> str:
     text = preview(head) or ""
     if len(head) == _HEAD_BYTES:
         text = text.rpartition("\n")[0] or text
+    if {"nfunctions", "nvariables", "nparameters"} <= set(text.split("\n")):
+        raise FileFormatError(
+            "it is a QMBF fit file, which holds no data. Open its datafile, or run it with the "
+            "command 'xcorrfit mbf'."
+        )
     probe = Probe(path, head, text)
     for name, entry in FORMATS.items():
         if entry.recognise is not None and entry.recognise(probe):

@@ -60,10 +60,14 @@ def restore_attrs(stored: Mapping[Any, Any]) -> tuple[dict[Any, Any], dict[str, 
 def store_values(variable: xr.Variable, owner: str) -> tuple[Any, dict[str, Any]]:
     """The data of a real variable in a type that files keep."""
     dtype = variable.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
+    if isinstance(dtype, np.dtype) and dtype.kind in "mM":
+        return _stored_times(variable.values), {"dtype": dtype.name}
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         if dtype == np.float16:
             return variable.data.astype(np.float32), {"dtype": dtype.name}
-        return variable.data, {"dtype": dtype.name} if dtype.kind in "mM" else {}
+        if dtype.itemsize > 8:  # no engine has long doubles, and some crash on them
+            return variable.values.astype(str).astype(object), {"dtype": "longdouble"}
+        return variable.data, {}
     values = np.asarray(variable.values, dtype=object)
     note: dict[str, Any] = {"dtype": dtype.kind if dtype.kind in "US" else "O"}
     if isinstance(dtype, pd.CategoricalDtype):
@@ -87,7 +91,8 @@ def restore_values(variable: xr.Variable, note: Mapping[str, Any]) -> Any:
     values = variable.values
     if note.get("literals"):
         values = _each(literals.loads, values)
-    values = values.astype(object)
+    if values.dtype.kind not in "mM":  # as objects, nanoseconds would be bare integers
+        values = values.astype(object)
     if "intervals" in note and values.ndim == 1:
         return pd.arrays.IntervalArray(values)
     if "categories" in note and values.ndim == 1:
@@ -115,6 +120,16 @@ def portable_names(names: list[Hashable], suffixes: tuple[str, ...]) -> dict[Has
             portable[name] = next(option for option in options if option not in taken)
             taken.add(portable[name])
     return portable
+
+
+def _stored_times(times: np.ndarray) -> np.ndarray:
+    """xarray reads times as nanoseconds, so those beyond their range are saved as plain counts."""
+    counts = times.view(np.int64)
+    if np.isnat(times).all():
+        return counts
+    # Seconds as floats cannot overflow; 2⁶² ns leave room for the difference of two dates.
+    seconds = (times - np.zeros((), times.dtype)) / np.timedelta64(1, "s")
+    return times if np.nanmax(abs(seconds)) < 2**62 / 1e9 else counts
 
 
 def _is_native(key: object, value: object) -> bool:

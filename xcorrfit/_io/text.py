@@ -8,13 +8,16 @@ import os
 import re
 import unicodedata
 import zlib
-from typing import IO
 
 from xcorrfit import _limits
 from xcorrfit._errors import FileFormatError, XcorrfitWarning, warn
 
 PathLike = str | os.PathLike[str]
 
+# Measured numbers compress by a factor of 2 to 10.
+ORDINARY_EXPANSION = 100
+
+_ALWAYS_UNPACKED = 2**23
 _GZIP_MAGIC = b"\x1f\x8b"
 _CHUNK_BYTES = 2**20
 # The UTF-32 marks come first, as one of them begins with a UTF-16 mark.
@@ -51,7 +54,10 @@ def read_bytes(path: PathLike, most: int | None = None) -> bytes:
             return file.read(-1 if most is None else most)
         try:
             with gzip.open(file) as stream:
-                return _inflate(stream, path) if most is None else stream.read(most)
+                if most is None:
+                    most = _unpacked_size(stream, os.fstat(file.fileno()).st_size, path)
+                    stream.rewind()
+                return stream.read(most)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise FileFormatError(f"{quoted(path)} is a damaged gzip file: {error}.") from error
 
@@ -67,18 +73,20 @@ def quoted(path: PathLike) -> str:
     return repr(os.fspath(path))
 
 
-def _inflate(stream: IO[bytes] | gzip.GzipFile, path: PathLike) -> bytes:
-    chunks, size = [], 0
+def _unpacked_size(stream: gzip.GzipFile, stored: int, path: PathLike) -> int:
+    """Count the bytes without keeping them, so that refusing a file takes no memory."""
+    # Parsing costs many times the size of a text, so a small file may not claim the whole limit.
+    limit = min(_limits.DECOMPRESSED_BYTES, max(ORDINARY_EXPANSION * stored, _ALWAYS_UNPACKED))
+    size = 0
     while chunk := stream.read(_CHUNK_BYTES):
         size += len(chunk)
         _limits.check_limit(
             size,
-            _limits.DECOMPRESSED_BYTES,
+            limit,
             f"bytes unpacked from {quoted(path)}",
             "If you trust the file, decompress it first.",
         )
-        chunks.append(chunk)
-    return b"".join(chunks)
+    return size
 
 
 def _unicode_encoding(data: bytes) -> str:
@@ -126,8 +134,8 @@ def _decode_legacy(data: bytes, path: PathLike) -> str | None:
             start = max(0, next(i for i, c in enumerate(line) if not c.isascii()) - 30)
             warn(
                 f"{quoted(path)} is not UTF-8 and was read as Windows-1252, so that line {number} "
-                f"has {line[start : start + 60].strip()!r}. If that is wrong, save the file as UTF-8 or "
-                "name its code page with encoding=.",
+                f"has {line[start : start + 60].strip()!r}. If that is wrong, save the file as "
+                "UTF-8 or name its code page with encoding=.",
                 XcorrfitWarning,
             )
             break

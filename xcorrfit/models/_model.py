@@ -152,7 +152,8 @@ class Model(ABC):
             raise ModelError(f"amplitude_suffix must be text, not {amplitude_suffix!r}.")
         self._check_renaming(given)
         renamed = Renamed(self, tuple(given.items()), amplitude_suffix)
-        _check_new_names(renamed._parameters(self._example_sizes()), self._inputs())
+        old, new = (model._parameters(self._example_sizes()) for model in (self, renamed))
+        _check_new_names((name for name in new if name not in old), self._inputs())
         return renamed
 
     def energies(self, params: xr.Dataset | Mapping[str, Any], of: str | None = None) -> Any:
@@ -241,7 +242,7 @@ class Model(ABC):
         patterns = {_COMPONENT.sub("__", name) for name in parameters}
         for old in given:
             if old not in families and _COMPONENT.sub("__", str(old)) not in patterns:
-                hint = suggestion(old, {**families, **dict.fromkeys(parameters)})
+                hint = suggestion(old, dict.fromkeys([*families, *parameters]))
                 raise ModelError(f"{self!r} has no parameter {old!r}. {hint}")
         _check_new_names(given.values(), self._inputs())
 

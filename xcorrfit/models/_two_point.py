@@ -333,7 +333,8 @@ def _checked_dims(vector: object, matrix: object) -> tuple[str, ...]:
     names = tuple(matrix) if isinstance(matrix, tuple | list) else ()
     if len(names) != 2 or not all(isinstance(name, str) for name in names):
         raise ModelError(
-            f"matrix must name two dimensions of the data, as in ('sink', 'source'), not {matrix!r}."
+            "matrix must name two dimensions of the data, as in ('sink', 'source'), "
+            f"not {matrix!r}."
         )
     return names
 

@@ -29,13 +29,14 @@ _LARGEST_DETECTED_COUNT = 2**16
 def looks_like_text(head: str) -> bool:
     """Whether `head` starts like a text data file, even one that is damaged further on."""
     words = head.split(None, 200)[:200]
-    if len(words) < 6 or not all(map(is_count, words[:4])):
+    if len(words) < 5 or not all(map(is_count, words[:4])):
         return False
     functions, variables, points, samples = (int(word.lstrip("+0")) for word in words[:4])
-    lines = [line.split() for line in head.split("\n", 40)[:40] if line.strip()]
-    if [len(line) for line in lines[:5]] == [1, 1, 1, 1, 1 + variables]:
+    lines = [line.partition("#")[0].split() for line in head.split("\n", 40)[:40]]
+    if [len(line) > 1 for line in lines if line][:5] == [False, False, False, False, True]:
         return True
-    # Laid out in any other way, it could be a table of integers unless the indices agree.
+    # Laid out in any other way, it could be a table of integers unless the indices agree
+    # and nothing is left over.
     start = 4 + points * (1 + variables)
     indices = {4 + m * (1 + variables): m + 1 for m in range(min(points, 3))}
     indices |= {start: 1, start + 1: 1}
@@ -43,7 +44,8 @@ def looks_like_text(head: str) -> bool:
         second = start + 2 + functions
         indices |= {second: 1 + (points == 1), second + 1: 2 - (points == 1)}
     words = head.split()
-    return max(indices) < len(words) and all(words[at] == str(i) for at, i in indices.items())
+    fits = max(indices) < len(words) <= start + samples * points * (2 + functions)
+    return fits and all(words[at] == str(i) for at, i in indices.items())
 
 
 def looks_like_binary(head: bytes, size: int) -> bool:

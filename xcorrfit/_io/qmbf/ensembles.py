@@ -2,15 +2,52 @@
 
 from __future__ import annotations
 
+import os
+
 import numpy as np
+import xarray as xr
 
 from xcorrfit import _limits
-from xcorrfit._errors import DataError
+from xcorrfit._errors import DataError, listing
 from xcorrfit._io.atomic import write_text
-from xcorrfit._io.qmbf._tokens import Tokens
-from xcorrfit._io.text import PathLike
+from xcorrfit._io.packing import as_dataset
+from xcorrfit._io.qmbf._tokens import Tokens, is_count
+from xcorrfit._io.text import PathLike, read_text
+
+FEWEST_BINS = 5
 
 _SEED = 4357  # the default of the GNU Scientific Library
+
+
+def looks_like_bse(head: str, path: PathLike) -> bool:
+    """Whether a file is a sound ensemble file, or is named like one.
+
+    Only its name tells a damaged one from a column of integers.
+    """
+    words = head.split()
+    if not words or not is_count(words[0]):
+        return False
+    if os.fspath(path).lower().removesuffix(".gz").endswith(".bse"):
+        return True
+    if len(words) < 2 + FEWEST_BINS or not all(map(is_count, words)):
+        return False
+    samples, size, *indices = (int(word.lstrip("+0")) for word in words)
+    plausible = size >= FEWEST_BINS and max(indices) <= size and len(indices) <= samples * size
+    return plausible and len(read_text(path).split()) == 2 + samples * size
+
+
+def read_bse_dataset(path: PathLike) -> xr.Dataset:
+    """An ensemble file as the variable ``indices``."""
+    return xr.Dataset({"indices": (("sample", "draw"), read_bse(path))})
+
+
+def write_bse_dataset(obj: xr.DataArray | xr.Dataset, path: PathLike) -> None:
+    """Write one array of indices, whose bootstrap samples lie along ``sample`` or come first."""
+    arrays = as_dataset(obj).data_vars
+    if len(arrays) != 1:
+        raise DataError(f"An ensemble file holds one array of indices, not {listing(arrays)}.")
+    (indices,) = arrays.values()
+    write_bse(indices.transpose("sample", ..., missing_dims="ignore").values, path)
 
 
 def read_bse(path: PathLike) -> np.ndarray:

@@ -23,7 +23,7 @@ def variable_names(count: int) -> tuple[str, ...]:
 
 
 def from_arrays(x: np.ndarray, y: np.ndarray) -> xr.Dataset:
-    """``data(time, point, function)``; along ``t`` if that suffices, and without a lone function."""
+    """``data(time, point, function)``; along ``t`` if that suffices, without a lone function."""
     columns = [_narrowed(column) for column in x.astype(float).T]
     along = "t" if len(columns) == 1 and len(np.unique(x)) == len(x) else POINT_DIM
     dims = ("time", along, FUNCTION_DIM)

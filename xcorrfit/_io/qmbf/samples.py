@@ -10,15 +10,13 @@ import xarray as xr
 
 from xcorrfit._errors import FileFormatError
 from xcorrfit._io.qmbf.data import read_binary_data, read_text_data
-from xcorrfit._io.qmbf.ensembles import RandomStream, read_bse
+from xcorrfit._io.qmbf.ensembles import FEWEST_BINS, RandomStream, read_bse
 from xcorrfit._io.qmbf.layout import POINT_DIM, variable_names
 from xcorrfit._io.qmbf.mbf import MbfFile
 from xcorrfit._io.text import quoted
 from xcorrfit.models._expression import evaluate
 from xcorrfit.models._parser import parse
 from xcorrfit.models._qmbf import FUNCTION_DIM
-
-_FEWEST_BINS = 5
 
 
 def load_samples(mbf: MbfFile) -> xr.Dataset:
@@ -36,12 +34,12 @@ def load_samples(mbf: MbfFile) -> xr.Dataset:
     if last > total:
         raise _error(mbf, "datarangemax", f"sample {last} is beyond the {total} of {quoted(path)}.")
     bins = (last - first + 1) // mbf.bin_size
-    if bins < _FEWEST_BINS:
+    if bins < FEWEST_BINS:
         raise _error(
             mbf,
             "binsize",
             f"samples {first} to {last} in bins of {mbf.bin_size} make {bins} bins, "
-            f"but a fit needs at least {_FEWEST_BINS}.",
+            f"but a fit needs at least {FEWEST_BINS}.",
         )
     used = data["data"][first - 1 : first - 1 + bins * mbf.bin_size]
     means = used.values.reshape(bins, mbf.bin_size, *used.shape[1:]).mean(axis=1)
