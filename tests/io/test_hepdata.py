@@ -104,6 +104,7 @@ UNEVEN = """dependent_variables:
         (TABLE.replace("5.0", "'<5'"), "'<5' at point 1"),
         (TABLE.replace("  - {value: '-'}\n", ""), "2, 3 values"),
         (TABLE.replace("symerror: 0.2", "error: 0.2"), "'symerror'"),
+        (TABLE.replace("symerror: 0.2", "symerror: .nan"), "'stat' at point 1 is nan"),
         (UNEVEN, "points 0 and 1"),
     ],
     ids=lambda text: text[-12:],
@@ -117,3 +118,10 @@ def test_a_table_can_be_saved(read, tmp_path):
     ds = read(TABLE, correlated="lumi")
     ds.mc.to_netcdf(tmp_path / "a.nc")
     xr.testing.assert_identical(xf.open_dataset(tmp_path / "a.nc").mc.value, ds.mc.value)
+
+
+def test_bins_as_text_and_overflow_bins(read):
+    text = TABLE.replace("{low: 1, high: 2}", "{value: -1.5 - 2}").replace("high: 8", "high: .inf")
+    ds = read(text, correlated=[])
+    assert_allclose(ds.p_T_low, [-1.5, 2, 4])
+    assert_allclose(ds.p_T, [0.25, 2.5, np.inf])

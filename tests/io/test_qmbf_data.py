@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xcorrfit as xf
 from xcorrfit._errors import DataError, FileFormatError, XcorrfitError, XcorrfitWarning
 from xcorrfit._io import qmbf
 
@@ -158,6 +159,8 @@ def test_ensemble_files(file):
     [
         (qmbf.read_text_data, TEXT.encode()),
         (qmbf.read_binary_data, BINARY),
+        (xf.open_dataset, TEXT.encode()),
+        (xf.open_dataset, BINARY),
         (qmbf.read_bse, b"2\n3\n1\n3\n3\n2\n2\n1\n"),
     ],
 )
@@ -179,3 +182,41 @@ def test_fuzzed_files_raise_only_our_errors(file, read, content):
             assert "corr.dat" in str(error)
             outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TEXT[:-9], "line 10: the file ends"),
+        (TEXT.replace("2\n1 3", "900\n1 3"), "900 samples"),
+        (TEXT.replace("2 1 4", "3 1 4"), "line 9: the sample index"),
+        ("2 1 2 2" + TEXT[7:].replace("1 2 0", "1 3 0"), "line 5: the point index"),
+        ("Pion run\n" + TEXT, "line 1: .*no comments or titles"),
+        (BINARY[:-8], "byte 48: the file ends"),
+        ("nfunctions\n1\nnparameters\n2\nnvariables\n1\n", "fit file"),
+    ],
+    ids=range(7),
+)
+def test_open_dataset_recognises_damaged_files(file, content, message):
+    with pytest.raises(FileFormatError, match=f"corr.dat'.*{message}"):
+        xf.open_dataset(file(content))
+
+
+def test_open_dataset_reads_ensemble_files(tmp_path):
+    indices = xr.DataArray(np.random.default_rng(0).integers(0, 6, (4, 6)), dims=("sample", "draw"))
+    indices.T.mc.to_file(path := tmp_path / "a.bse")
+    xr.testing.assert_equal(xf.open_dataset(path).indices, indices)
+    (unnamed := tmp_path / "a").write_text(text := path.read_text())
+    xr.testing.assert_equal(xf.open_dataset(unnamed).indices, indices)
+    unnamed.write_text(text + "1\n")
+    assert list(xf.open_dataset(unnamed)) == ["column_0"]
+    path.write_text(text[:-2] + "7\n")
+    with pytest.raises(FileFormatError, match=r"a\.bse', line 26: .*index 7"):
+        xf.open_dataset(path)
+
+
+def test_every_reference_file_is_recognised(reference):
+    paths = [p for p in (reference / "qmbf/fits").iterdir() if p.suffix in (".dat", ".bin", ".bse")]
+    assert len(paths) == 12
+    for path in paths:
+        assert list(xf.open_dataset(path)) == ["indices" if path.suffix == ".bse" else "data"]

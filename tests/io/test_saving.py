@@ -3,12 +3,14 @@ import os
 import subprocess
 import sys
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import xcorrfit as xf
+from xcorrfit._observable import records
 
 ATTRS = {
     "flag": True,
@@ -229,6 +231,7 @@ def test_every_format_of_samples_is_recognised(tmp_path, samples, format):
     chain.mc.to_file(tmp_path / "a", format)
     (back,) = xf.open_dataset(tmp_path / "a").values()
     np.testing.assert_allclose(back.squeeze(), chain, rtol=1e-7)
+    xr.testing.assert_identical(xr.open_dataarray(tmp_path / "a", engine="xcorrfit"), back)
 
 
 def test_text_does_not_lose_what_samples_are(tmp_path, samples):
@@ -236,3 +239,46 @@ def test_text_does_not_lose_what_samples_are(tmp_path, samples):
         samples.mc.configure(resampled="jackknife").mc.to_file(tmp_path / "a.csv")
     samples.rename(time="sweep").mc.set_dims(time="sweep").mc.to_file(tmp_path / "a.csv")
     xr.testing.assert_equal(xf.open_dataset(tmp_path / "a.csv").c, samples)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.array(["2020-01-01T00:00:00.000000001", "NaT", "1990"], "datetime64[ns]"),
+        np.array(["1066-10-14", "NaT"], "datetime64[s]"),
+        np.array([1, "NaT"], "timedelta64[ms]"),
+        np.array([1], np.longdouble) / 3,
+        pd.date_range("2020", periods=2, tz="Europe/Zurich"),
+        pd.array([2**60 + 1, None], "Int64"),
+    ],
+    ids=lambda values: str(values.dtype),
+)
+def test_unusual_types(reloaded, values):
+    ds = xr.Dataset({"v": ("x", values)})
+    back = reloaded(ds)
+    xr.testing.assert_identical(back, ds)
+    assert back.v.dtype == ds.v.dtype
+
+
+def test_a_batch_of_fits_keeps_its_records_as_text(reloaded, samples, tmp_path):
+    c = samples.mc.mean().rename(t="param").where(lambda c: c.ensemble == "A")
+    fit = xr.Dataset({"value": c.mc.value, "specification": '{"model": "A"}'})
+    fit["status"] = ("ensemble", ["converged", "too few points"])
+    fit["records"] = fit["value__mc"] = (c.dims, records.encode(c.data))
+    fit.to_netcdf(tmp_path / "plain.nc")
+    for back in (reloaded(fit), xf.open_dataset(tmp_path / "plain.nc")):
+        xr.testing.assert_identical(back, fit)
+        decoded = c.copy(data=records.decode(back.value.values, back.records.values))
+        assert_same_observables(decoded, c)
+
+
+def test_a_small_file_cannot_claim_vast_labels(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 2**40)
+        file.createVariable("time", "f8", ("time",), chunksizes=(1024,))
+    with pytest.raises(xf.LimitError, match="the labels"):
+        xf.open_dataset(tmp_path / "a.nc")
+    group = pytest.importorskip("zarr", "3").open_group(tmp_path / "a.zarr", mode="w")
+    group.create_array("time", shape=(2**40,), dtype="f8", dimension_names=["time"])
+    with pytest.raises(xf.LimitError, match="the labels"):
+        xf.open_dataset(tmp_path / "a.zarr")

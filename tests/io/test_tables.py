@@ -167,6 +167,7 @@ def test_text_cannot_become_a_formula(tmp_path, suffix):
     delimiter = {".csv": ",", ".tsv": "\t", ".txt": " "}[suffix]
     header, *rows = csv.reader(path.read_text().splitlines(), delimiter=delimiter)
     assert not any(cell[0] in "=+-@" for cell in [*header, *(row[0] for row in rows)])
+    assert "; =" not in path.read_text()
     xr.testing.assert_equal(xf.open_dataset(path), ds)
 
 
@@ -181,3 +182,37 @@ def test_samples_are_never_copied_along_a_replica(tmp_path):
     with pytest.raises(DataError, match=r"'single'.*one table"):
         ds.mc.to_file(tmp_path / "a.csv")
     assert not list(tmp_path.iterdir())
+
+
+def long_table(delimiter=","):
+    rng = np.random.default_rng(0)
+    rows = [["ensemble", "replica", "cfg", "smearing", "Q", "x"]]
+    for i in range(1400):
+        labels = [("007", "5.30")[i // 700], i // 350 % 2, i // 2, ("point", "wall")[i % 2]]
+        rows.append([*labels, rng.integers(-9, 9), rng.normal() * 10.0 ** rng.integers(-30, 30)])
+    return "".join(delimiter.join(map(str, row)) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize("delimiter", [",", ", ", ";", "\t", "  "])
+@pytest.mark.parametrize("last", ["", "B 0 1 wall 0.5 nan", "B 0 1 wall 1 1.5D-3", "B 0 1 '=a 1 1"])
+def test_long_tables_are_read_as_short_ones_are(read, delimiter, last):
+    text = "Run seven\n" + long_table(delimiter) + last.replace(" ", delimiter)
+    careful = read(text + "\n# a comment leaves the table to the careful reader\n")
+    quick = read(text)
+    xr.testing.assert_identical(quick, careful)
+    assert {n: v.dtype for n, v in quick.variables.items()} == {
+        n: v.dtype for n, v in careful.variables.items()
+    }
+
+
+@pytest.mark.parametrize(
+    "last", ["B,0,1,wall,1", "B,0,1,wall,1,2,3", "B,0,1,wall,1,1_0", "Sum,0,1,a,1,1"]
+)
+def test_a_fault_at_the_end_of_a_long_table_is_located(read, last):
+    with pytest.raises(FileFormatError, match="line 1402"):
+        read(long_table() + last)
+
+
+def test_joined_files_and_other_comment_marks(read):
+    xr.testing.assert_identical(read(PLAIN.replace("30,", "config,plaq,Q\n30,")), EXPECTED)
+    assert list(read("% matlab\n1.5 2.5\n3.5 4.5\n")) == ["column_0", "column_1"]

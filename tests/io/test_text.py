@@ -1,6 +1,7 @@
 import gzip
 import os
 import stat
+import tracemalloc
 
 import pytest
 
@@ -83,3 +84,14 @@ def test_a_folder_of_other_files_is_not_replaced(tmp_path):
     (tmp_path / "thesis.tex").touch()
     with pytest.raises(IsADirectoryError, match="not a zarr store"), atomic_path(tmp_path):
         pass
+
+
+def test_a_gzip_bomb_is_refused_before_it_takes_memory(tmp_path):
+    (tmp_path / "a").write_bytes(gzip.compress(b"0\n" * 2**20) * 500)
+    tracemalloc.start()
+    try:
+        with pytest.raises(LimitError, match="decompress it first"):
+            read_text(tmp_path / "a")
+        assert tracemalloc.get_traced_memory()[1] < 2**24
+    finally:
+        tracemalloc.stop()

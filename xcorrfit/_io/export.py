@@ -12,8 +12,8 @@ from xcorrfit._errors import DataError, listing
 from xcorrfit._io.atomic import write_text
 from xcorrfit._io.frames import KEY_NAMES
 from xcorrfit._io.gvar_text import format_gvar
-from xcorrfit._io.packing import as_dataset
-from xcorrfit._io.table import FORMULA
+from xcorrfit._io.packing import as_dataset, is_fit
+from xcorrfit._io.table import escaped
 from xcorrfit._io.text import PathLike
 from xcorrfit._observable.layout import RESAMPLED
 from xcorrfit._statistics import summary
@@ -60,7 +60,7 @@ def write_gvar(obj: xr.DataArray | xr.Dataset, path: PathLike) -> None:
 
 def _parameters_of_fit(dataset: xr.Dataset) -> xr.Dataset:
     """Of a fit, the figures by parameter or by fit. Anything else as it is."""
-    if "specification" not in dataset.variables or "value" not in dataset:
+    if not is_fit(dataset):
         return dataset
     dims = set(dataset["value"].dims)
     kept = [n for n, a in dataset.items() if a.dtype.kind in "biuf" and set(a.dims) <= dims]
@@ -126,6 +126,6 @@ def _cells(name: Hashable, column: pd.Series, delimiter: str) -> list[str]:
 
 def _cell(text: str) -> str:
     """Text that no spreadsheet runs as a formula, and no reader takes for a comment."""
-    text = f"'{text}" if FORMULA.match(text) else text
+    text = escaped(text)
     plain = text and all(character.isalnum() or character in "_.-+" for character in text)
     return text if plain else '"{}"'.format(text.replace('"', '""'))

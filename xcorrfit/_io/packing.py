@@ -66,7 +66,9 @@ def unpack(packed: xr.Dataset) -> xr.DataArray | xr.Dataset:
 def unpack_dataset(packed: xr.Dataset) -> xr.Dataset:
     """As `unpack`, but a DataArray stays the only variable of a Dataset."""
     check_version(packed.attrs)
-    if NOTE not in packed.attrs and not any(_companion(packed, n) for n in packed.variables):
+    # Some operations drop the note, so companions mark a packed Dataset too; a fit keeps its own.
+    has_companions = any(_companion(packed, name) for name in packed.variables)
+    if NOTE not in packed.attrs and (not has_companions or is_fit(packed)):
         return packed.copy()
     try:
         return _restore(packed)
@@ -82,6 +84,11 @@ def as_dataset(obj: xr.DataArray | xr.Dataset) -> xr.Dataset:
     while name in (*obj.coords, *obj.dims):
         name = f"{name}_"
     return obj.to_dataset(name=name)
+
+
+def is_fit(dataset: xr.Dataset) -> bool:
+    """Whether `dataset` is the result of a fit."""
+    return "specification" in dataset.variables and "value" in dataset
 
 
 def check_version(attrs: Mapping[Any, Any]) -> None:

@@ -68,8 +68,14 @@ def store_values(variable: xr.Variable, owner: str) -> tuple[Any, dict[str, Any]
         if dtype.itemsize > 8:  # no engine has long doubles, and some crash on them
             return variable.values.astype(str).astype(object), {"dtype": "longdouble"}
         return variable.data, {}
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        utc = pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()
+        return _stored_times(utc), {"dtype": utc.dtype.name, "timezone": str(dtype.tz)}
     values = np.asarray(variable.values, dtype=object)
-    note: dict[str, Any] = {"dtype": dtype.kind if dtype.kind in "US" else "O"}
+    note: dict[str, Any] = {"dtype": dtype.kind if dtype.kind in "UST" else "O"}
+    if not isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        values = pd.array(variable.data).to_numpy(dtype=object, na_value=None)
+        note["nullable"] = dtype.name
     if isinstance(dtype, pd.CategoricalDtype):
         note["categories"] = (dtype.categories.tolist(), bool(dtype.ordered))
     if isinstance(dtype, pd.IntervalDtype):
@@ -93,6 +99,11 @@ def restore_values(variable: xr.Variable, note: Mapping[str, Any]) -> Any:
         values = _each(literals.loads, values)
     if values.dtype.kind not in "mM":  # as objects, nanoseconds would be bare integers
         values = values.astype(object)
+    if "timezone" in note and values.ndim == 1:
+        utc = pd.DatetimeIndex(values.astype(note["dtype"]), tz="UTC")
+        return utc.tz_convert(note["timezone"])
+    if "nullable" in note and values.ndim == 1:
+        return pd.array(values, dtype=note["nullable"])
     if "intervals" in note and values.ndim == 1:
         return pd.arrays.IntervalArray(values)
     if "categories" in note and values.ndim == 1:

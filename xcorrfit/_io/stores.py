@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +22,14 @@ _ARVIZ_GROUP = "posterior"
 
 def read_netcdf(path: PathLike, *, group: str | None = None, engine: str = "netcdf4") -> xr.Dataset:
     """The root group, or the posterior of an ArviZ file, or another `group`."""
-    return _read(path, group, os.path.getsize(path), engine=engine)
+    return _read(path, group, os.path.getsize(path), _netcdf_lengths, engine=engine)
 
 
 def read_zarr(path: PathLike, *, group: str | None = None) -> xr.Dataset:
     """As `read_netcdf`, for a zarr store."""
     require("zarr", "Reading a zarr store", "io")
     stored = sum(file.stat().st_size for file in Path(path).rglob("*") if file.is_file())
-    return _read(path, group, stored, engine="zarr", consolidated=False)
+    return _read(path, group, stored, _zarr_lengths, engine="zarr", consolidated=False)
 
 
 def write_netcdf(obj: xr.DataArray | xr.Dataset, path: PathLike, **options: Any) -> None:
@@ -50,11 +52,41 @@ def write_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike) -> None:
         packed.to_zarr(temporary, consolidated=False)
 
 
-def _read(path: PathLike, group: str | None, stored: int, **options: Any) -> xr.Dataset:
+def _netcdf_lengths(path: str) -> list[int]:
+    import netCDF4
+
+    lengths = []
+    with netCDF4.Dataset(path) as root:
+        groups: list[Any] = [root]
+        for group in groups:
+            groups += group.groups.values()
+            for name, variable in group.variables.items():
+                if variable.dimensions == (name,) or variable.dtype is str:
+                    lengths.append(math.prod(variable.shape))
+    return lengths
+
+
+def _zarr_lengths(path: str) -> list[int]:
+    groups = [require("zarr", "Reading a zarr store", "io").open_group(path, mode="r")]
+    for group in groups:
+        groups += [child for _, child in group.groups()]
+    return [array.size for group in groups for _, array in group.arrays() if array.ndim == 1]
+
+
+def _read(
+    path: PathLike,
+    group: str | None,
+    stored: int,
+    label_lengths: Callable[[str], list[int]],
+    **options: Any,
+) -> xr.Dataset:
+    """xarray loads labels as it opens a store, so their `label_lengths` are checked before."""
     groups: dict[str, xr.Dataset] = {}
     try:
         # An absolute path cannot be taken for a URL.
-        groups = xr.open_groups(os.path.abspath(path), **options)
+        path = os.path.abspath(path)
+        check_expansion(8 * sum(label_lengths(path)), stored, "the labels")
+        groups = xr.open_groups(path, **options)
         dataset = _choose({name.strip("/"): item for name, item in groups.items()}, group)
         check_expansion(dataset.nbytes, stored, "the variables")
         dataset = dataset.load().copy()

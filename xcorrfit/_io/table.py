@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import csv
+import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +19,18 @@ from xcorrfit._io.arrays import as_names
 from xcorrfit._io.frames import KEY_NAMES, ROLE_NAMES, frame_to_dataset
 from xcorrfit._io.text import PathLike, read_text
 
-# What a spreadsheet would run; a leading apostrophe makes it text.
-FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@＝＋－＠])")
+# What a spreadsheet would run, unless an apostrophe leads it. One that expects another delimiter
+# disregards the quotes, and starts a cell after a semicolon or a line break.
+_FORMULA = r"(?='*+(?:[\t\r]|[\s\"]*+[=+\-@＝＋－＠]))"
+_CELL_START = r"(?:^|(?<=[;\t\r\n]))"
 
 _WHITESPACE = " "
 _DELIMITERS = ("\t", ";", ",", "|", _WHITESPACE)
 _SAMPLE_LINES = 200
+_CAREFUL_LINES = 1000
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _TRAILING_COMMENT = re.compile(r"\s#(?:\s[^\"]*|[a-z][^\",;\t]*)?$")
+_OTHER_COMMENT_MARKS = ("%", "!", "//")
 _RULE = re.compile(r"(?=.*[-=]{3})[-=+|:\s]+|```\w*\s*")
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average)\W*", re.IGNORECASE)
 # A damaged number, or the stars of a Fortran field that overflowed.
@@ -36,6 +41,12 @@ _NAMED_LABELS = (*ROLE_NAMES["ensemble"], *ROLE_NAMES["replica"])
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+class Table(NamedTuple):
+    header: list[str]
+    body: list[Row]
+    delimiter: str
 
 
 def looks_like_table(head: str) -> bool:
@@ -70,17 +81,21 @@ def read_table(
     if delimiter is not None and len(delimiter) != 1:
         raise DataError(f"delimiter= is one character (' ' for any whitespace), not {delimiter!r}.")
 
-    header, body = _header_and_body(read_text(path, encoding), delimiter, decimal, skip_rows)
-    if names is not None:
-        if len(names) != len(header):
-            raise DataError(f"names= has {len(names)} names for {len(header)} columns.")
-        header = list(names)
+    def parse(text: str) -> Table:
+        table = _split_table(text, delimiter, decimal, skip_rows)
+        if names is not None and len(names) != len(table.header):
+            raise DataError(f"names= has {len(names)} names for {len(table.header)} columns.")
+        return table if names is None else table._replace(header=list(names))
+
+    text = read_text(path, encoding)
     labels = {replica, ensemble, *as_names(index or ())}
-    frame = _typed_frame(header, body, decimal, labels)
+    frame = _long_plain_frame(text, parse, labels) if decimal != "," else None
+    if frame is None:
+        frame = _typed_frame(parse(text), decimal, labels)
     dataset = frame_to_dataset(
         frame, time=time, replica=replica, ensemble=ensemble, index=index, rows=axes[0]
     )
-    return _stack_columns(dataset, axes[1], header) if len(axes) == 2 else dataset
+    return _stack_columns(dataset, axes[1], list(frame)) if len(axes) == 2 else dataset
 
 
 def content_lines(text: str) -> list[tuple[int, str]]:
@@ -92,14 +107,55 @@ def content_lines(text: str) -> list[tuple[int, str]]:
     ]
 
 
-def _header_and_body(
-    text: str, delimiter: str | None, decimal: str | None, skip_rows: int
-) -> tuple[list[str], list[Row]]:
+def _long_plain_frame(
+    text: str, parse: Callable[[str], Table], labels: set[str | None]
+) -> pd.DataFrame | None:
+    """A long table through NumPy's parser, if all of it is as plain as its first lines.
+
+    Anything unusual gives None, and is left to the reader that can explain it.
+    """
+    lines = text.split("\n", _CAREFUL_LINES)
+    if len(lines) <= _CAREFUL_LINES:
+        return None
+    try:
+        header, body, delimiter = start = parse("\n".join(lines[:-1]))
+        kinds = [dtype.kind for dtype in _typed_frame(start, None, labels).dtypes]
+        rest = "\n".join(lines[body[0].line - 1 :])
+        if any(mark in rest for mark in '"#,' if mark != delimiter):
+            return None
+        fields = [
+            (name, object if kind not in "if" or name.lower() in _NAMED_LABELS else float)
+            for name, kind in zip(header, kinds, strict=True)
+        ]
+        separator = None if delimiter == _WHITESPACE else delimiter
+        rows = np.loadtxt(io.StringIO(rest), fields, comments=None, delimiter=separator)
+    except ValueError:
+        return None
+    columns = {}
+    for (name, dtype), kind in zip(fields, kinds, strict=True):
+        if dtype is float:
+            columns[name] = numbers.narrowed(rows[name], ()) if kind == "i" else rows[name]
+            continue
+        codes, distinct = pd.factorize(rows[name])
+        cells = [cell.strip() for cell in distinct]
+        has_numbers = any(numbers.is_number(cell) or _NUMBERLIKE.match(cell) for cell in cells)
+        if any(map(_SUMMARY.fullmatch, cells)) or name in cells or "" in cells:
+            return None
+        if has_numbers and name.lower() not in _NAMED_LABELS:
+            return None
+        columns[name] = np.asarray(_typed_column(name, cells, ".", True, ()))[codes]
+    return pd.DataFrame(columns)
+
+
+def _split_table(text: str, delimiter: str | None, decimal: str | None, skip_rows: int) -> Table:
     lines = [line for line in content_lines(text) if line[0] > skip_rows]
     delimiter = delimiter or _find_delimiter(lines, decimal)
     rows = [row for row in _split(lines, delimiter) if any(row.cells)]
     start = _first_data_row(rows)
-    above, body = rows[:start], rows[start:]
+    above = [row for row in rows[:start] if row.cells[0] not in _OTHER_COMMENT_MARKS]
+    # Files joined with `cat` repeat their header.
+    repeated = above[-1].cells if above and re.search(r"[^\W\d]", above[-1].cells[0]) else None
+    body = [row for row in rows[start:] if row.cells != repeated]
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     header = _pick_header(above, body, width) or _commented_header(text, body[0], delimiter)
     if header:
@@ -115,7 +171,8 @@ def _header_and_body(
     used = [i for i, name in enumerate(names) if name or any(row.cells[i] for row in body)]
     if len(used) < max(len(row.cells) for row in body):
         body = [Row(row.line, [row.cells[i] for i in used]) for row in body]
-    return [_unescaped(names[i]) or f"column_{n}" for n, i in enumerate(used)], body
+    titles = [_unescaped(names[i]) or f"column_{n}" for n, i in enumerate(used)]
+    return Table(titles, body, delimiter)
 
 
 def _check_last_row(body: Sequence[Row]) -> None:
@@ -273,33 +330,45 @@ def _commented_header(text: str, first: Row, delimiter: str) -> Row | None:
     return None
 
 
+def escaped(text: str) -> str:
+    """Text that no spreadsheet runs as a formula."""
+    return re.sub(_CELL_START + _FORMULA, "'", text)
+
+
 def _unescaped(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
+    return re.sub(f"{_CELL_START}'{_FORMULA}", "", cell) if "'" in cell else cell
 
 
-def _typed_frame(
-    header: list[str], body: list[Row], decimal: str | None, labels: set[str | None]
-) -> pd.DataFrame:
+def _typed_frame(table: Table, decimal: str | None, labels: set[str | None]) -> pd.DataFrame:
+    header, body, _ = table
     if repeated := [name for name, count in Counter(header).items() if count > 1]:
         raise FileFormatError(f"several columns are called {listing(repeated)}. Pass names=.")
     columns = dict(zip(header, zip(*(row.cells for row in body), strict=True), strict=True))
     if decimal is None:
         has_commas = any("," in "".join(cells) for cells in columns.values())
         decimal = numbers.decimal_mark(body) if has_commas else "."
-    typed = {}
-    for name, cells in columns.items():
-        values, unread = numbers.to_numbers(cells, decimal)
-        values = numbers.narrowed(values, cells)
-        if name.lower() in _NAMED_LABELS:
-            # An ensemble called 007 or 5.30 keeps its name.
-            is_text = [str(value) for value in values.tolist()] != list(cells)
-        else:
-            is_text = bool(unread) and (name in labels or _is_text(name, cells, unread, body))
-        typed[name] = [_unescaped(cell) or None for cell in cells] if is_text else values
-    return pd.DataFrame({name: _booleans(column) for name, column in typed.items()})
+    return pd.DataFrame(
+        {
+            name: _typed_column(name, cells, decimal, name in labels, body)
+            for name, cells in columns.items()
+        }
+    )
 
 
-def _is_text(name: str, cells: Sequence[str], unread: list[int], body: list[Row]) -> bool:
+def _typed_column(
+    name: str, cells: Sequence[str], decimal: str, is_label: bool, body: Sequence[Row]
+) -> np.ndarray | list[str | None]:
+    values, unread = numbers.to_numbers(cells, decimal)
+    values = numbers.narrowed(values, cells)
+    if name.lower() in _NAMED_LABELS:
+        # An ensemble called 007 or 5.30 keeps its name.
+        is_text = [str(value) for value in values.tolist()] != list(cells)
+    else:
+        is_text = bool(unread) and (is_label or _is_text(name, cells, unread, body))
+    return _booleans([_unescaped(cell) or None for cell in cells]) if is_text else values
+
+
+def _is_text(name: str, cells: Sequence[str], unread: list[int], body: Sequence[Row]) -> bool:
     """Tell a column of labels from one of numbers with a fault in it."""
     measured = sum(not numbers.is_missing(cell) for cell in cells) - len(unread)
     numberlike = [
@@ -313,8 +382,8 @@ def _is_text(name: str, cells: Sequence[str], unread: list[int], body: list[Row]
     )
 
 
-def _booleans(column: np.ndarray | list[str | None]) -> np.ndarray | list[str | None]:
-    if isinstance(column, list) and all(str(cell).lower() in ("true", "false") for cell in column):
+def _booleans(column: list[str | None]) -> np.ndarray | list[str | None]:
+    if all(str(cell).lower() in ("true", "false") for cell in column):
         return np.array([str(cell).lower() == "true" for cell in column])
     return column
 

@@ -126,6 +126,8 @@ def _chain_part(header: dict[str, Any], payloads: list[bytes]) -> Observable:
     data = np.frombuffer(b"".join(payloads), "<f8").reshape(len(rows), size)
     # Operands with different settings each keep a share of the fluctuations, and so their say.
     stored = [updated((), checked(settings, None), name) for settings in header["settings"]]
+    if not stored:
+        raise ValueError(f"the ensemble {name!r} has no settings")
     share = data / len(stored)
     blocks: list[Block] = [ChainBlock(name, layout, share, settings) for settings in stored]
     return from_blocks(value, blocks, np.tile(rows, len(blocks)))

@@ -8,6 +8,7 @@ running indices in front of each row.
 from __future__ import annotations
 
 import gzip
+import itertools
 import os
 
 import numpy as np
@@ -28,12 +29,17 @@ _LARGEST_DETECTED_COUNT = 2**16
 
 def looks_like_text(head: str) -> bool:
     """Whether `head` starts like a text data file, even one that is damaged further on."""
-    words = head.split(None, 200)[:200]
-    if len(words) < 5 or not all(map(is_count, words[:4])):
-        return False
-    functions, variables, points, samples = (int(word.lstrip("+0")) for word in words[:4])
     lines = [line.partition("#")[0].split() for line in head.split("\n", 40)[:40]]
-    if [len(line) > 1 for line in lines if line][:5] == [False, False, False, False, True]:
+    # The format allows no title, which its reader will say.
+    lines = list(itertools.dropwhile(lambda line: not is_count(line[0]), filter(None, lines)))
+    header = list(itertools.islice(itertools.chain(*lines), 4))
+    if len(header) < 4 or not all(map(is_count, header)):
+        return False
+    functions, variables, points, samples = (int(word.lstrip("+0")) for word in header)
+    widths = [len(line) for line in lines]
+    if [width > 1 for width in widths[:5]] == [False, False, False, False, True]:
+        return True
+    if widths[:2] == [4, 1 + variables] and variables != 3 and lines[1][0] == "1":
         return True
     # Laid out in any other way, it could be a table of integers unless the indices agree
     # and nothing is left over.
