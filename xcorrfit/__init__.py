@@ -1,6 +1,6 @@
 """Monte Carlo data analysis for xarray. Importing this package registers the ``.mc`` accessor."""
 
-from xcorrfit import hyperdual, models, simulate
+from xcorrfit import hyperdual, models, simulate, testing
 from xcorrfit._accessors import labelled as _labelled  # noqa: F401
 from xcorrfit._errors import (
     AutocorrelationWarning,
@@ -47,4 +47,5 @@ __all__ = [
     "models",
     "open_dataset",
     "simulate",
+    "testing",
 ]
