@@ -255,7 +255,7 @@ def exact_error(
     *,
     window: int | None = None,
     tau_exp: float = 0,
-    bin_size: int = 1,
+    bin_size: int | None = None,
 ) -> Any:
     """The error of the mean of a `chain` much longer than `tau` (Ramos eq. A.8).
 
@@ -267,8 +267,8 @@ def exact_error(
         As in `chain`.
     window, tau_exp
         As in `exact_tau_int` (eq. A.9 and 2.18). ``window=0`` takes the samples as independent.
-    bin_size : int
-        If above 1, take bins of this many samples as independent (eq. A.19).
+    bin_size : int, optional
+        Take bins of this many samples as independent (eq. A.19); 1 gives the naive error.
 
     Returns
     -------
@@ -285,7 +285,8 @@ def exact_error(
     """
     taus, couplings = _modes(tau, coupling)
     tau_int = _summed(taus, window, tau_exp)
-    if _count("bin_size", bin_size) > 1:
+    if bin_size is not None:
+        _count("bin_size", bin_size)
         if window is not None:
             raise DataError("Bins are taken as independent. Give window or bin_size, not both.")
         # Binning weights ρ(t) by 1 − t/bin_size. The N of eq. A.19 is the number of bins.

@@ -67,6 +67,11 @@ def test_closed_forms_equal_explicit_sums(size):
     assert variance(bin_size=size) == pytest.approx(in_bin, rel=1e-12)
 
 
+def test_bins_of_one_give_the_naive_error():
+    assert simulate.exact_error(100, 4, bin_size=1) == pytest.approx(0.1, rel=1e-12)
+    assert simulate.exact_error(100, 4, bin_size=None) == simulate.exact_error(100, 4) > 0.28
+
+
 def test_exact_formulas_keep_labels():
     assert simulate.exact_error(9, TAU, COUPLING.T).sel(name="y") == pytest.approx(
         simulate.exact_error(9, TAU, Y)
