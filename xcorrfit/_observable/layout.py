@@ -17,6 +17,7 @@ from xcorrfit._limits import CONFIGURATION_SPAN, check_limit
 CHAIN = "chain"
 RESAMPLED = ("bootstrap", "jackknife")
 UNNAMED_REPLICA = ""
+JOINT = " & "  # between the names of sources that were resampled as one
 
 
 def runs_of(source: np.ndarray, target: np.ndarray, step: int = 1) -> np.ndarray:

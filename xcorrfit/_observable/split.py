@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from xcorrfit._errors import SourceClashError
 from xcorrfit._kernels.chains import add_projection
 from xcorrfit._observable.array import Observable
-from xcorrfit._observable.layout import Layout, runs_of, union
+from xcorrfit._observable.layout import JOINT, Layout, runs_of, union
 from xcorrfit._observable.settings import Stored, Windowing, resolve
-from xcorrfit._observable.sources import ChainBlock, GaussianBlock, ProjectedBlock
+from xcorrfit._observable.sources import Block, ChainBlock, GaussianBlock, ProjectedBlock
 
 
 class Entries(NamedTuple):
@@ -132,6 +133,21 @@ def _bundles(parts: list[tuple[ChainBlock, Entries]], width: int) -> Iterator[Bu
     yield from (_bundle(member, width) for member in members)
 
 
+def _check_joint(blocks: list[Block]) -> None:
+    """Refuse a source that enters both on its own and within a joint bootstrap."""
+    joint = {b.name for b in blocks if isinstance(b, ChainBlock) and b.layout.resampled}
+    joint = {name for name in joint if JOINT in name}
+    owners: dict[str, str] = {}
+    for name in dict.fromkeys(block.name for block in blocks) if joint else ():
+        for member in name.split(JOINT) if name in joint else [name]:
+            if owners.setdefault(member, name) != name:
+                raise SourceClashError(
+                    f"The source {member!r} enters both through {owners[member]!r} and through "
+                    f"{name!r}, so their correlation is unknown. Resample all data in one call, "
+                    "or with one seed and combine the samples before .mc.mean()."
+                )
+
+
 class Split:
     """The dependence of a real observable on its ensembles and on its Gaussian inputs."""
 
@@ -144,6 +160,7 @@ class Split:
         entries = entries if kept.all() else entries.at(kept)
         owners = self.columns.owners(entries.columns)
         used = distinct(owners)
+        _check_joint([self.columns.blocks[i] for i in used])
         plain = np.array([isinstance(self.columns.blocks[i], GaussianBlock) for i in used], bool)
         plain = plain[used.searchsorted(owners)]
         self._direct, self._owners = entries.at(plain), owners[plain]

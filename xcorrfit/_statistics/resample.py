@@ -76,3 +76,9 @@ def bootstrap_indices(
     uniform = np.random.Generator(bits).random((stop - start, n_bins))
     uniform *= n_bins
     return uniform.astype(np.int64)
+
+
+def multiplicities(indices: np.ndarray) -> np.ndarray:
+    """How often each resample drew each bin, as floats of the shape of `indices`."""
+    cells = indices + indices.shape[1] * np.arange(len(indices))[:, None]
+    return np.bincount(cells.reshape(-1), minlength=indices.size).reshape(indices.shape) * 1.0

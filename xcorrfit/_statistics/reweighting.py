@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcorrfit._errors import DataError, listing
+from xcorrfit._observable.layout import CHAIN
 from xcorrfit._statistics.labels import Frame, matched, place
 from xcorrfit._statistics.roles import Roles, T_Xarray, roles_of
 from xcorrfit._statistics.samples import observables, variables_of
@@ -54,6 +55,11 @@ def mean(obj: T_Xarray, weights: xr.DataArray | None = None) -> T_Xarray:
         raise TypeError("weights must be a DataArray of samples, so that labels can be matched.")
     if not any(roles.is_samples(array) for array in variables_of(obj).values()):
         raise DataError("Only samples can be reweighted. Pass the weights to the first mean().")
+    if roles.kind != CHAIN:
+        raise DataError(
+            "Binned or resampled data cannot be reweighted. Bin or resample w*O and w, and "
+            "divide their means."
+        )
     result = observables(obj)
     for name, array in variables_of(obj).items():
         if roles.is_samples(array):

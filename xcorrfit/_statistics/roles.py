@@ -43,6 +43,7 @@ class Roles:
     kind: str
     settings: Mapping[str, Any]
     configured: tuple[str, ...]  # the ensembles that were there when `settings` were made
+    origins: Mapping[str, Sequence[Any]]  # how each source was binned or resampled
 
     @property
     def sampled(self) -> tuple[Hashable, ...]:
@@ -74,6 +75,14 @@ def notes_of(obj: Labelled, overridden: Sequence[str] = ()) -> dict[str, Any]:
             both_mappings = isinstance(known, dict) and isinstance(value, dict)
             if both_mappings and known | value == value | known:
                 merged[key] = known | value
+            elif known != value and key == "origins":
+                names = [name for name in value if known.get(name, value[name]) != value[name]]
+                raise DataError(
+                    f"These samples combine operands in which {listing(names)} was binned or "
+                    "resampled differently (other configurations, bins or seed). Put the data "
+                    "into one Dataset and resample that, or, if they are independent, name them "
+                    "with assign_coords(ensemble=...) beforehand."
+                )
             elif known != value:
                 cure = f"configure({key}=...)" if key in SETTING_NAMES else f"set_dims({key}=...)"
                 raise DataError(
@@ -159,6 +168,7 @@ def roles_of(obj: Labelled, overridden: Sequence[str] = ()) -> Roles:
         kind=notes.get("kind", CHAIN),
         settings={name: notes[name] for name in SETTING_NAMES if name in notes},
         configured=tuple(notes.get("configured", ())),
+        origins=notes.get("origins", {}),
     )
 
 

@@ -9,13 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcorrfit._errors import AutocorrelationWarning, DataError, listing, suggestion, warn
+from xcorrfit._errors import (
+    AutocorrelationWarning,
+    DataError,
+    PropagationWarning,
+    listing,
+    suggestion,
+    warn,
+)
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import configured, ensembles_of, from_blocks
 from xcorrfit._observable.layout import RESAMPLED, UNNAMED_REPLICA
 from xcorrfit._observable.measured import Ensemble, InfiniteSample, Measured, flat_view, outer_sum
 from xcorrfit._observable.settings import checked, updated
 from xcorrfit._statistics.labels import Frame, coords_along, place
+from xcorrfit._statistics.origins import sources_of
 from xcorrfit._statistics.roles import (
     DEFAULT_ENSEMBLE,
     Labelled,
@@ -122,16 +130,34 @@ class Samples:
         if self.ensemble_dim is not None:
             units = np.moveaxis(units, self.frame.dims.index(self.ensemble_dim), 0)
         sites = tuple(self.array.sizes[dim] for dim in roles.sites)
-        shared = grid, tuple(self.replicas), times[order], roles.kind, sites
+        by_label = list(zip(self.ensembles, units.reshape(len(self.ensembles), -1), strict=True))
+        sources = sources_of(
+            roles, by_label, times[order], lambda: flat[np.add.outer(elements, grid)]
+        )
         means, found = np.full(self.frame.size, np.nan), []
-        for name, own in zip(self.ensembles, units.reshape(len(self.ensembles), -1), strict=True):
+        for name, kind, own, chosen, first in sources:
+            shared = (
+                grid[:, chosen],
+                tuple(self.replicas),
+                times[order][chosen] - first,
+                kind,
+                sites,
+            )
             stored = updated(updated((), roles.settings, name), self.settings, name)
             try:
                 found += Ensemble(name, flat, elements[own], own, *shared, stored).read(use)
             except InfiniteSample as bad:
-                raise self._not_finite(*bad.args, order) from None
+                raise self._not_finite(*bad.args, order[chosen]) from None
         for measured, _ in found:
             means[measured.units] = measured.means
+        for measured in [m for m, _ in found if m.layout.resampled and len(m.absent)][:1]:
+            if roles.origins:  # in other people's resamples, NaN may be padding
+                warn(
+                    f"{len(measured.absent)} {roles.kind} samples of "
+                    f"{place(self.array.name, self.frame, measured.units[0])} are NaN. They are "
+                    "left out, so the error is too small. Avoid the operation that made them.",
+                    PropagationWarning,
+                )
         return means, found
 
     def _not_finite(self, element: int, replica: int, time: int, order: np.ndarray) -> DataError:
