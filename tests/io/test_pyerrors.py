@@ -159,3 +159,23 @@ def test_what_pyerrors_cannot_hold_is_refused(tmp_path):
 def test_faults_are_named(read, change, message):
     with pytest.raises(xf.XcorrfitError, match=message):
         read(json.dumps({"obsdata": [{"type": "Obs", "value": [1.0], **change}]}))
+
+
+@pytest.mark.parametrize(
+    "replicas",
+    [
+        {2: range(300), 10: range(250), 1: range(100)},
+        {"b": range(0, 600, 2), "a": range(0, 600, 4)},
+        {"r": [*range(-50, 100), *range(120, 200)]},
+    ],
+)
+def test_irregular_chains_keep_their_errors(pe, tmp_path, replicas):
+    parts = []
+    for seed, (name, times) in enumerate(replicas.items()):
+        x = chain(seed, len(times))
+        parts.append(xr.DataArray([x - x.mean()], {"replica": [name], "time": list(times)}))
+    mean = xr.concat(parts, "replica", join="outer").mc.mean()
+    mean.mc.to_file(tmp_path / "a.json.gz")
+    theirs = pe.input.json.load_json(str(tmp_path / "a"), verbose=False)
+    assert_allclose(errors(theirs), mean.mc.error(), rtol=1e-12)
+    assert (from_pyerrors(theirs) - mean).mc.error(S=0) < 1e-15

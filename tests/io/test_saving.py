@@ -1,5 +1,6 @@
 import datetime
 import os
+import pickle
 import subprocess
 import sys
 
@@ -282,3 +283,20 @@ def test_a_small_file_cannot_claim_vast_labels(tmp_path):
     group.create_array("time", shape=(2**40,), dtype="f8", dimension_names=["time"])
     with pytest.raises(xf.LimitError, match="the labels"):
         xf.open_dataset(tmp_path / "a.zarr")
+
+
+def test_what_a_format_cannot_say_draws_a_warning(tmp_path, samples):
+    chain = samples.sel(ensemble="B", replica=1, drop=True)
+    chain.rename(time="sweep").mc.set_dims(time="sweep").mc.to_file(tmp_path / "a.qmbf")
+    np.testing.assert_array_equal(xf.open_dataset(tmp_path / "a.qmbf").data, chain)
+    with pytest.warns(xf.XcorrfitWarning, match="jackknife samples"):
+        chain.mc.configure(resampled="jackknife").mc.to_file(tmp_path / "a.qmbf")
+    with pytest.warns(xf.XcorrfitWarning, match="instead of 1, 2"):
+        chain.sel(t=[1, 2]).mc.to_file(tmp_path / "a.gvar")
+
+
+def test_separate_pickles_stay_correlated(samples):
+    a = samples.mc.mean()
+    first, second = (pickle.loads(pickle.dumps(item)) for item in (a, 2 * a))
+    assert_same_observables(first, a)
+    assert (second - 2 * first).mc.error(S=0).max() < 1e-15

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcorrfit._errors import DataError, listing
+from xcorrfit._errors import DataError, XcorrfitWarning, listing, warn
 from xcorrfit._io.atomic import write_text
 from xcorrfit._io.frames import KEY_NAMES
 from xcorrfit._io.gvar_text import format_gvar
@@ -54,6 +54,12 @@ def write_gvar(obj: xr.DataArray | xr.Dataset, path: PathLike) -> None:
             )
         if array.dtype.kind not in "biuf":
             raise DataError(f"{name!r} does not hold real numbers. {_LOSSLESS}")
+        if "t" in array.dims and not np.array_equal(array["t"], np.arange(array.sizes["t"])):
+            warn(
+                f"gvar's format has no labels, so {name!r} will be read back along t = 0, 1, ... "
+                f"instead of {listing(array['t'].values.tolist(), 3)}. {_LOSSLESS}",
+                XcorrfitWarning,
+            )
         arrays[str(name)] = np.asarray(array.transpose(roles[0], ...), dtype=float)
     write_text(format_gvar(arrays), path)
 
@@ -68,7 +74,7 @@ def _parameters_of_fit(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _standard_roles(dataset: xr.Dataset) -> xr.Dataset:
-    """Text has no place for what `set_dims` declared, so the dimensions take their roles' names."""
+    """Text has no place for what `set_dims` and `configure` declared."""
     roles = roles_of(dataset)
     if roles.sites or roles.kind.startswith(RESAMPLED):
         what = "a master field" if roles.sites else f"{roles.kind} samples"
@@ -76,6 +82,12 @@ def _standard_roles(dataset: xr.Dataset) -> xr.Dataset:
             f"A text file cannot say that these are {what}, and their errors would come out "
             f"wrong. Write their .mc.mean(); {_LOSSLESS}"
         )
+    return with_role_names(dataset)
+
+
+def with_role_names(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` without its declarations, and with dimensions that are named for their roles."""
+    roles = roles_of(dataset)
     names = {roles.time: "time", roles.replica: "replica", roles.ensemble: "ensemble"}
     known = {*dataset.dims, *dataset.coords}
     renamed = {old: new for old, new in names.items() if old in known and old not in KEY_NAMES}

@@ -294,6 +294,6 @@ def _relabelled(
     dataset = unpack_dataset(xr.Dataset.from_dict(labels["dataset"]))
     elements = collector.observable()
     for (name, settings), structure in zip(labels["observables"].items(), structures, strict=True):
-        data = configured(elements[structure.rows.reshape(dataset[name].shape)], settings)
+        data: Any = configured(elements[structure.rows.reshape(dataset[name].shape)], settings)
         dataset[name] = dataset.variables[name].copy(data=data)
     return dataset

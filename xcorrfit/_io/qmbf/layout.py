@@ -7,9 +7,12 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from xcorrfit._errors import DataError, listing
+from xcorrfit._errors import DataError, XcorrfitWarning, listing, warn
+from xcorrfit._io.export import with_role_names
 from xcorrfit._io.frames import ROLE_NAMES
 from xcorrfit._io.packing import as_dataset
+from xcorrfit._observable.layout import RESAMPLED
+from xcorrfit._statistics.roles import note_names, roles_of
 from xcorrfit.models._qmbf import FUNCTION_DIM
 
 POINT_DIM = "point"
@@ -46,7 +49,7 @@ def to_arrays(data: xr.DataArray | xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     dimensions, row by row, and all variables, one after the other, become functions. Replicas
     follow each other. Samples and points that were not measured at all are left out.
     """
-    arrays, chain = _sample_arrays(as_dataset(data))
+    arrays, chain = _sample_arrays(_undeclared(as_dataset(data)))
     first = arrays[0]
     points = _point_dims([dim for dim in first.dims if dim not in chain])
     blocks = []
@@ -71,6 +74,23 @@ def to_arrays(data: xr.DataArray | xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
             "sample. Select the part that has no NaN or infinity."
         )
     return x, y
+
+
+def _undeclared(dataset: xr.Dataset) -> xr.Dataset:
+    """QMBF takes the kind of samples from a fit file, since a data file cannot say it."""
+    if not note_names(dataset):
+        return dataset
+    roles = roles_of(dataset)
+    if roles.sites:
+        raise DataError("A QMBF data file cannot hold a master field. Save it as netCDF.")
+    if roles.kind.startswith(RESAMPLED):
+        warn(
+            f"A QMBF data file cannot say that these are {roles.kind} samples. Their errors come "
+            "out right only with QMBF's matching normalisation, or after "
+            ".mc.configure(resampled=...) on reading.",
+            XcorrfitWarning,
+        )
+    return with_role_names(dataset)
 
 
 def _sample_arrays(dataset: xr.Dataset) -> tuple[list[xr.DataArray], list[Hashable]]:
