@@ -120,7 +120,7 @@ def test_is_immutable_and_can_be_pickled():
         lambda x: np.add.reduce(x),
         lambda x: np.interp(x, T, T),
         lambda x: special.jv(x, 1.0),
-        lambda x: special.ellipk(x),
+        lambda x: special.struve(0, x),
         lambda x: gradient(lambda y: y * x[0], 1.0),
         lambda x: gradient(lambda y: x[0], 1.0),
         lambda x: gradient(np.sum, x),

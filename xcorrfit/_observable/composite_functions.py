@@ -38,13 +38,27 @@ def _cumprod(a: Any, axis: int | None = None) -> Any:
     return np.moveaxis(running, 0, axis or 0)
 
 
+def _prod(a: Any) -> Any:
+    """Products by halving, so that the work is n log n and factors may be zero."""
+    while len(a) > 1:
+        half = len(a) // 2
+        a = np.concatenate([a[:half] * a[half : 2 * half], a[2 * half :]])
+    return a[0] if len(a) else np.ones(a.shape[1:])
+
+
+def squared_modulus(a: Any) -> Any:
+    """|a|², which unlike |a| is smooth at zero."""
+    return np.real(a) ** 2 + np.imag(a) ** 2 if np.iscomplexobj(a) else np.square(a)
+
+
 def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
     centre = np.mean(a, axis, keepdims=True)
-    squares = np.sum(abs(a - centre) ** 2, axis, keepdims=keepdims)
+    squares = np.sum(squared_modulus(a - centre), axis, keepdims=keepdims)
     return squares / max(a.size // centre.size - ddof, 0)
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    a_min, a_max = min if a_min is None else a_min, max if a_max is None else a_max
     raised = a if a_min is None else np.maximum(a, a_min)
     return raised if a_max is None else np.minimum(raised, a_max)
 
@@ -55,7 +69,7 @@ def _polyval(p: Any, x: Any) -> Any:
 
 
 COMPOSITE: dict[Any, Callable[..., Any]] = {
-    np.prod: _reduction(lambda a: _cumprod(a, 0)[-1] if len(a) else np.ones(a.shape[1:])),
+    np.prod: _reduction(_prod),
     np.cumprod: _cumprod,
     **dict.fromkeys((np.max, np.amax), _extreme(np.argmax)),
     **dict.fromkeys((np.min, np.amin), _extreme(np.argmin)),
@@ -67,7 +81,7 @@ COMPOSITE: dict[Any, Callable[..., Any]] = {
     np.linalg.norm: lambda x, *, axis=None: np.sqrt(np.sum(abs(x) ** 2, axis)),
     np.clip: _clip,
     np.polyval: _polyval,
-    np.angle: lambda z: np.arctan2(np.imag(z), np.real(z)),
+    np.angle: lambda z, deg=False: np.arctan2(np.imag(z), np.real(z)) * (180 / np.pi if deg else 1),
     np.divmod: lambda a, b: (np.floor_divide(a, b), np.remainder(a, b)),
     np.modf: lambda x: (np.fmod(x, 1), np.trunc(x)),
 }

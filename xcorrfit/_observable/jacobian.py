@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,45 +12,49 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from xcorrfit._observable.array import Observable
+from xcorrfit._observable.projection import check_entries, fills_in, projected
+from xcorrfit._observable.rows import Rows, added, merged, pointers, stacked
 from xcorrfit._observable.settings import updated
-from xcorrfit._observable.sources import Block, ChainBlock, Columns, GaussianBlock, ProjectedBlock
-
-_FILLED_ROW = 32  # entries
-_SMALL_JACOBIAN = 2**18  # entries
+from xcorrfit._observable.sources import Block, ChainBlock, Columns
 
 
 def from_blocks(value: Any, blocks: Sequence[Block], rows: np.ndarray) -> Observable:
     """The observable whose element ``rows[j]`` fluctuates like column j of the blocks."""
     size, order = np.size(value), np.argsort(rows, kind="stable")
-    indptr = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=size))])
-    jacobian = csr_array((np.ones(len(rows)), order, indptr), shape=(size, len(rows)))
+    jacobian = Rows(np.ones(len(rows)), order, pointers(np.bincount(rows, minlength=size)))
     return Observable(value, jacobian, Columns(blocks))
 
 
-def _moved(operand: Observable, columns: Columns) -> csr_array:
+def _moved(operand: Observable, columns: Columns) -> Rows:
     """The Jacobian of `operand` against other columns, which hold all blocks that it uses."""
-    old, jacobian = operand.columns, operand.jacobian
-    if old is columns:
-        return jacobian
+    old, rows = operand.columns, operand.rows
+    if old is columns or old.blocks == columns.blocks[: len(old.blocks)]:
+        return rows
     starts = [columns.start(block) if block in columns.places else 0 for block in old.blocks]
     shifts = np.array(starts, dtype=np.int64) - old.offsets[:-1]
-    indices = jacobian.indices + shifts[old.owners(jacobian.indices)]
-    return csr_array((jacobian.data, indices, jacobian.indptr), shape=(operand.size, columns.size))
+    return Rows(rows.data, rows.indices + shifts[old.owners(rows.indices)], rows.indptr)
+
+
+def _aligned(operands: Sequence[Observable]) -> tuple[Columns, list[Rows]]:
+    distinct = list({id(operand.columns): operand.columns for operand in operands}.values())
+    columns = distinct[0]
+    if len(distinct) > 1:
+        columns = max(distinct, key=lambda candidate: len(candidate.blocks))
+        others = (block for other in distinct if other is not columns for block in other.blocks)
+        if any(block not in columns.places for block in others):
+            columns = Columns(block for other in distinct for block in other.blocks)
+    return columns, [_moved(operand, columns) for operand in operands]
 
 
 def aligned(operands: Sequence[Observable]) -> tuple[Columns, list[csr_array]]:
     """Common columns for the operands, and their Jacobians against these."""
-    distinct = list({id(operand.columns): operand.columns for operand in operands}.values())
-    columns = max(distinct, key=lambda candidate: len(candidate.blocks))
-    others = (block for other in distinct if other is not columns for block in other.blocks)
-    if any(block not in columns.places for block in others):
-        columns = Columns(block for other in distinct for block in other.blocks)
-    return columns, [_moved(operand, columns) for operand in operands]
+    columns, parts = _aligned(operands)
+    return columns, [part.matrix(columns.size, copy=True) for part in parts]
 
 
 def pruned(operand: Observable) -> Observable:
     """The same observable without the blocks that it does not use."""
-    used = np.unique(operand.columns.owners(operand.jacobian.indices))
+    used = np.unique(operand.columns.owners(operand.rows.indices))
     columns = Columns(operand.columns.blocks[i] for i in used)
     return Observable(operand.value, _moved(operand, columns), columns)
 
@@ -63,7 +69,7 @@ def configured(operand: Observable, settings: Mapping[str, Any]) -> Observable:
         else block
         for block in operand.columns.blocks
     )
-    return Observable(operand.value, operand.jacobian, columns)
+    return Observable(operand.value, operand.rows, columns)
 
 
 def ensembles_of(operand: Observable) -> list[str]:
@@ -71,126 +77,116 @@ def ensembles_of(operand: Observable) -> list[str]:
     return list(dict.fromkeys(block.name for block in blocks if isinstance(block, ChainBlock)))
 
 
-def _projected_block(block: Block, part: csr_array) -> Block:
-    if isinstance(block, ChainBlock):
-        return dataclasses.replace(block, data=np.ascontiguousarray(part @ block.data))
-    if isinstance(block, GaussianBlock):
-        return ProjectedBlock(block, part)
-    return ProjectedBlock(block.base, part @ block.loadings)
-
-
-def _with_projected_rows(operand: Observable) -> Observable:
-    """Give each row that fills a block a column of its own, in a new block."""
-    entries, old = operand.jacobian.tocoo(), operand.columns
-    owners = old.owners(entries.col)
-    pairs = owners * operand.size + entries.row.astype(np.int64)
-    _, inverse, counts = np.unique(pairs, return_inverse=True, return_counts=True)
-    filled = counts[inverse] > _FILLED_ROW
-    blocks, width = list(old.blocks), old.size
-    parts = [(entries.data[~filled], entries.row[~filled], entries.col[~filled])]
-    for owner in np.unique(owners[filled]):
-        chosen = filled & (owners == owner)
-        rows, local = np.unique(entries.row[chosen], return_inverse=True)
-        places = (local, entries.col[chosen] - old.offsets[owner])
-        data = entries.data[chosen]
-        for unit, part in ((1, data.real), (1j, data.imag))[: 1 + np.iscomplexobj(data)]:
-            loadings = csr_array((part, places), shape=(len(rows), old.blocks[owner].size))
-            blocks.append(_projected_block(old.blocks[owner], loadings))
-            parts.append((np.full(len(rows), unit), rows, width + np.arange(len(rows))))
-            width += len(rows)
-    data, rows, places = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    jacobian = csr_array((data, (rows, places)), shape=(operand.size, width))
-    return Observable(operand.value, jacobian, Columns(blocks))
-
-
-def _ready_to_repeat(operand: Observable, rows: np.ndarray) -> Observable:
-    """Project filled rows if repeating them as `rows` would fill the Jacobian."""
-    if len(rows) <= operand.size:
-        return operand
-    total = np.diff(operand.jacobian.indptr)[rows].sum()
-    if total > max(_SMALL_JACOBIAN, 4 * operand.jacobian.nnz, _FILLED_ROW * len(rows)):
-        return _with_projected_rows(operand)
-    return operand
+def _extents(operand: Observable, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the entries of `rows` start, and how many there are."""
+    starts = operand.rows.indptr[rows]
+    return starts, operand.rows.indptr[1:][rows] - starts
 
 
 def take(operand: Observable, rows: np.ndarray, value: Any = None) -> Observable:
     """The observable whose elements are ``operand.flat[rows]``."""
     flat = rows.ravel()
-    operand = _ready_to_repeat(operand, flat)
-    old = operand.jacobian
-    starts = old.indptr[flat]
-    counts = old.indptr[flat + 1] - starts
-    indptr = np.zeros(len(flat) + 1, np.int64)
-    np.cumsum(counts, out=indptr[1:])
-    chosen = np.repeat(starts - indptr[:-1], counts) + np.arange(indptr[-1])
-    jacobian = csr_array(
-        (old.data[chosen], old.indices[chosen], indptr), shape=(len(flat), old.shape[1])
-    )
+    starts, counts = _extents(operand, flat)
+    if fills_in(entries := counts.sum(), len(flat), operand):
+        operand = projected(operand, np.bincount(flat, minlength=operand.size) > 1)
+        starts, counts = _extents(operand, flat)
+        entries = counts.sum()
+    check_entries(entries)
     value = operand.value.reshape(-1)[rows] if value is None else value
-    return Observable(value, jacobian, operand.columns)
+    return Observable(value, operand.rows.gathered(starts, counts), operand.columns)
+
+
+def _typed(value: Any, rows: Rows, columns: Columns) -> Observable:
+    """An observable whose Jacobian is complex if its value is."""
+    value = np.asarray(value)
+    if rows.data.dtype != value.dtype:
+        rows = rows.with_data(rows.data.astype(value.dtype))
+    return Observable(value, rows, columns)
 
 
 def joined(operands: Sequence[Any]) -> Observable:
     """All elements of the operands, plain or not, in one flat observable."""
     parts = [Observable.exact(operand) for operand in operands]
     if len(parts) == 1:
-        return Observable(parts[0].value.reshape(-1), parts[0].jacobian, parts[0].columns)
-    columns, jacobians = aligned(parts)
+        return parts[0].with_value(parts[0].value.reshape(-1))
+    columns, jacobians = _aligned(parts)
     value = np.concatenate([part.value.reshape(-1) for part in parts])
-    counts = np.concatenate([[0], *(j.indptr[1:] - j.indptr[:-1] for j in jacobians)])
-    data = np.concatenate([j.data for j in jacobians]).astype(value.dtype, copy=False)
-    indices = np.concatenate([j.indices for j in jacobians])
-    jacobian = csr_array((data, indices, np.cumsum(counts)), shape=(len(value), columns.size))
-    return Observable(value, jacobian, columns)
+    return _typed(value, stacked(jacobians), columns)
 
 
-def rearrange(function: Callable[..., np.ndarray], *operands: Any) -> Observable:
+def numbered(shape: tuple[int, ...], start: int = 0) -> np.ndarray:
+    """The row of each element of an array."""
+    return np.arange(start, start + math.prod(shape)).reshape(shape)
+
+
+def rearrange(function: Callable[..., Any], *operands: Any) -> Any:
     """Apply a function that only moves, repeats or drops elements, by applying it to numbers."""
     parts = [Observable.exact(operand) for operand in operands]
-    ends = np.cumsum([part.size for part in parts])
-    numbers = [
-        np.arange(end - part.size, end).reshape(part.shape)
-        for part, end in zip(parts, ends, strict=True)
-    ]
-    return take(joined(parts), np.asarray(function(*numbers)))
+    starts = itertools.accumulate((part.size for part in parts), initial=0)
+    rows = function(*map(numbered, (part.shape for part in parts), starts))
+    whole = joined(parts)
+    if isinstance(rows, list | tuple):
+        return type(rows)(take(whole, np.asarray(piece)) for piece in rows)
+    return take(whole, np.asarray(rows))
 
 
 def chain_rule(value: Any, terms: Sequence[tuple[Any, Observable]]) -> Observable:
     """The elementwise result `value`, given (partial derivative, operand) for each operand."""
-    value = np.asarray(value)
+    shape = np.shape(value)
     operands = [
         operand
-        if operand.shape == value.shape
-        else rearrange(lambda array: np.broadcast_to(array, value.shape), operand)
+        if operand.shape == shape
+        else take(operand, np.broadcast_to(numbered(operand.shape), shape))
         for _, operand in terms
     ]
-    columns, jacobians = aligned(operands)
-    total = None
-    for (partial, _), old in zip(terms, jacobians, strict=True):
-        if np.ndim(partial):
-            partial = np.broadcast_to(partial, value.shape).reshape(-1)
-            partial = np.repeat(partial, old.indptr[1:] - old.indptr[:-1])
+    columns, parts = _aligned(operands)
+    for i, (partial, _) in enumerate(terms):
+        if isinstance(partial, float) and partial == 1:
+            continue
+        partial = np.asarray(partial)
+        if partial.ndim:
+            partial = partial if partial.shape == shape else np.broadcast_to(partial, shape)
+            partial = partial.ravel().repeat(parts[i].counts)
         with np.errstate(invalid="ignore", over="ignore"):
-            data = (old.data * partial).astype(value.dtype, copy=False)
-        scaled = csr_array((data, old.indices, old.indptr), shape=old.shape)
-        total = scaled if total is None else _sum(total, scaled)
-    return Observable(value, total, columns)
+            parts[i] = parts[i].with_data(parts[i].data * partial)
+    return _typed(value, added(parts, columns.size), columns)
 
 
-def _sum(a: csr_array, b: csr_array) -> csr_array:
-    if a.shape[1] <= 8 * (a.nnz + b.nnz) + 1024:
-        return a + b
-    # SciPy's sum of unsorted rows takes time in proportion to the number of columns.
-    return a.sorted_indices() + b.sorted_indices()
+def summed(value: Any, targets: np.ndarray, operand: Observable) -> Observable:
+    """The result `value`, to whose element ``targets.flat[i]`` ``operand.flat[i]`` is added."""
+    rows, shape = operand.rows, (np.size(value), operand.columns.size)
+    total = merged(rows.data, targets.ravel().repeat(rows.counts), rows.indices, shape)
+    return Observable(value, total, operand.columns)
+
+
+def _product_entries(matrix: csr_array, operand: Observable) -> int:
+    """An upper bound on the entries of ``matrix @ operand.jacobian``."""
+    running = pointers(operand.rows.counts[matrix.indices])
+    if not fills_in(running[-1], matrix.shape[0], operand):
+        return int(running[-1])
+    from scipy.sparse.csgraph import connected_components
+
+    # Rows that share a column form a group, and a sum within one cannot leave its columns.
+    size, rows = operand.size, operand.rows
+    nodes = size + operand.columns.size
+    links = csr_array((np.ones(len(rows.data)), (rows.numbers, size + rows.indices)), (nodes,) * 2)
+    count, groups = connected_components(links, directed=False)
+    reach = Rows.of(matrix)
+    places = (reach.numbers, groups[reach.indices])
+    entries = csr_array((np.diff(running), places), shape=(matrix.shape[0], count))
+    widths = np.bincount(groups[size:], minlength=count)
+    return int(np.minimum(entries.data, widths[entries.indices]).sum())
 
 
 def linear_map(value: Any, matrix: Any, operand: Observable) -> Observable:
     """The result `value`, given the matrix ∂value.flat/∂operand.flat, dense or sparse."""
     matrix = matrix if isinstance(matrix, csr_array) else csr_array(matrix)
-    operand = _ready_to_repeat(operand, matrix.indices)
-    value = np.asarray(value)
-    jacobian = (matrix @ operand.jacobian).astype(value.dtype, copy=False)
-    return Observable(value, jacobian, operand.columns)
+    if fills_in(entries := _product_entries(matrix, operand), matrix.shape[0], operand):
+        operand = projected(operand, np.bincount(matrix.indices, minlength=operand.size) > 1)
+        entries = _product_entries(matrix, operand)
+    check_entries(entries)
+    product = matrix @ operand.rows.matrix(operand.columns.size)
+    return _typed(value, Rows.of(product), operand.columns)
 
 
 def batched_map(value: Any, matrices: np.ndarray, operand: Observable) -> Observable:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from xcorrfit._errors import XcorrfitError
@@ -12,6 +14,7 @@ from xcorrfit._observable.notation import with_error
 
 _ALL_SHOWN = 200
 _EDGE = 3
+_MOST_SHOWN = 1000
 
 
 def texts(observable: Observable, digits: int = 2) -> np.ndarray:
@@ -48,6 +51,8 @@ def array_text(observable: Observable, digits: str = "") -> str:
         axes = [
             np.r_[: edge + 1, n - edge : n] if n > 2 * edge else np.arange(n) for n in shown.shape
         ]
+        if math.prod(map(len, axes)) > _MOST_SHOWN:  # many short axes have no middle to leave out
+            return inline_text(observable, 75, int(digits or 2))
         shown = take(observable, np.ravel_multi_index(np.ix_(*axes), observable.shape))
     words = texts(shown, int(digits or 2))
     threshold = 0 if observable.size > _ALL_SHOWN else _ALL_SHOWN
@@ -56,9 +61,10 @@ def array_text(observable: Observable, digits: str = "") -> str:
     )
 
 
-def inline_text(observable: Observable, max_width: int) -> str:
+def inline_text(observable: Observable, max_width: int, digits: int = 2) -> str:
     """The first elements, on one line."""
-    words = list(texts(take(observable, np.arange(min(observable.size, max_width // 5 + 1)))))
+    first = take(observable, np.arange(min(observable.size, max(max_width, 0) // 5 + 1)))
+    words = list(texts(first, digits))
     if len(words) == observable.size and len(line := " ".join(words)) <= max_width:
         return line
     while len(words) > 1 and len(" ".join(words)) + 4 > max_width:

@@ -1,3 +1,13 @@
 """How observables go through NumPy's functions. Importing a module registers its rules."""
 
-from xcorrfit._observable.rules import elementwise, reductions, structure  # noqa: F401
+from xcorrfit._observable.rules import (  # noqa: F401
+    calculus,
+    elementwise,
+    inspection,
+    linalg,
+    order,
+    products,
+    reductions,
+    spectra,
+    structure,
+)
