@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -177,6 +177,10 @@ class Analysis(Errors):
             for_chunks(task, len(bundle.units), bundle.chunk(), blas=True)
         return out
 
+    def chain_covariances(self, method: str = "scaled") -> Iterator[tuple[Bundle, np.ndarray]]:
+        """Each of `bundles` with its share of the covariance, (units, positions, positions)."""
+        return ((bundle, self._chain_covariance(bundle, method)) for bundle in self.bundles)
+
     def covariance(self, method: str = "scaled") -> np.ndarray:
         """The covariance matrices, (units, width, width); NaN for elements that are."""
         check_limit(
@@ -186,8 +190,7 @@ class Analysis(Errors):
             "Select or average points first.",
         )
         matrix = self.gaussian_part().dense()
-        for bundle in self.bundles:
-            part = self._chain_covariance(bundle, method)
+        for bundle, part in self.chain_covariances(method):
             if part.shape == matrix.shape:
                 matrix += part
             else:
