@@ -43,7 +43,7 @@ def _prod(a: Any) -> Any:
     while len(a) > 1:
         half = len(a) // 2
         a = np.concatenate([a[:half] * a[half : 2 * half], a[2 * half :]])
-    return a[0] if len(a) else np.ones(a.shape[1:])
+    return a[0] if len(a) else np.ones(a.shape[1:], a.dtype)
 
 
 def squared_modulus(a: Any) -> Any:
