@@ -12,8 +12,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from xcorrfit._kernels import solver
+from xcorrfit._kernels import interpreter, solver
 from xcorrfit._kernels.threads import for_chunks
+from xcorrfit._kernels.vectors import BLAS_PRODUCT
+from xcorrfit._kernels.views import aligned_zeros, padded
 from xcorrfit.models._expression import Expr, constant
 from xcorrfit.models._objective import Objective, take_rows
 from xcorrfit.models._program import Program, Solution, SolverOptions, Term
@@ -34,7 +36,7 @@ def _table(rows: Sequence[Sequence[int]], columns: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=128)
 def _link(outlines: tuple[_Outline, ...]) -> tuple[np.ndarray, ...]:
-    """Join the tapes of the terms into those parts of `solver.Code` that hold no data."""
+    """Join the tapes of the terms into those parts of `interpreter.Code` that hold no data."""
     terms, instructions, leaves, edges = (cast(list[Any], []) for _ in range(4))
     constants: list[float] = []
     output = n_inputs = n_indices = 0
@@ -46,9 +48,9 @@ def _link(outlines: tuple[_Outline, ...]) -> tuple[np.ndarray, ...]:
         widths = (1 if uniform else n for _, uniform in parameters)
         places = list(itertools.accumulate(widths, initial=n_indices))
         addresses: dict[int, Sequence[int]] = {
-            solver.CONSTANT: range(len(constants), len(constants) + len(tape.constants)),
-            solver.INPUT: [n_inputs + k * n for k in range(len(inputs))],
-            solver.PARAMETER: places,
+            interpreter.CONSTANT: range(len(constants), len(constants) + len(tape.constants)),
+            interpreter.INPUT: [n_inputs + k * n for k in range(len(inputs))],
+            interpreter.PARAMETER: places,
         }
         instructions += [
             (op, addresses[op][a] if op in addresses else a, b, uniform)
@@ -70,7 +72,7 @@ def _side_by_side(arrays: list[np.ndarray], width: int, dtype: type) -> np.ndarr
     if len(lengths) > 1:
         rows = max(lengths - {1})
         arrays = [np.broadcast_to(array, (rows, array.shape[1])) for array in arrays]
-    joined = np.concatenate(arrays, axis=1, dtype=dtype)
+    joined: np.ndarray = np.concatenate(arrays, axis=1, dtype=dtype)
     return _checked(joined, len(joined), width, dtype=dtype)
 
 
@@ -86,7 +88,9 @@ def compile_program(terms: Sequence[Term], n_theta: int, penalty: Term | None) -
     """The program of terms whose functions are all formulas."""
     if penalty is not None and penalty.n_points != 1:
         raise ValueError(f"A penalty has one point, not {penalty.n_points}.")
-    outlines, inputs, indices = [], [], []
+    outlines = []
+    inputs: list[np.ndarray] = []
+    indices: list[np.ndarray] = []
     n_inputs = n_indices = 0
     for term in (*terms, penalty or _NO_PENALTY):
         uniform = tuple((name, index.shape[1] == 1) for name, index in term.parameters.items())
@@ -99,23 +103,24 @@ def compile_program(terms: Sequence[Term], n_theta: int, penalty: Term | None) -
     if index.size and not 0 <= index.min() <= index.max() < n_theta:
         raise ValueError(f"The indices of parameters must lie in range({n_theta}).")
     data = _side_by_side(inputs, n_inputs, np.float64), index
-    return CompiledProgram(solver.Code._make((*_link(tuple(outlines)), *data)), n_theta)
+    return CompiledProgram(interpreter.Code._make((*_link(tuple(outlines)), *data)), n_theta)
 
 
 class CompiledProgram(Program):
     """A program whose last term is the penalty, with one output or none."""
 
-    def __init__(self, code: solver.Code, n_theta: int) -> None:
+    def __init__(self, code: interpreter.Code, n_theta: int) -> None:
         self._code, self._n_theta = code, n_theta
         self._n_terms = len(code.terms) - 2
-        self._n = int(code.terms[-2, solver.OUTPUT])
+        self._n = int(code.terms[-2, interpreter.OUTPUT])
         points, slots = (code.terms[1:, :2] - code.terms[:-1, :2]).T.tolist()
         self._cost = sum(n * length for n, length in zip(points, slots, strict=True)) + 100
-        self._block = max(slots), max(1, min(max(points), max(32, _CACHED_NUMBERS // max(slots))))
+        block = max(1, min(max(points), max(32, _CACHED_NUMBERS // max(slots))))
+        self._block = max(slots), padded(block)
 
-    def _registers(self) -> solver.Registers:
-        values, tangents = np.empty((2, *self._block))
-        return solver.Registers(values, tangents, np.empty(len(values)))
+    def _registers(self) -> interpreter.Registers:
+        values, tangents = aligned_zeros(2, *self._block)
+        return interpreter.Registers(values, tangents, *map(np.zeros, self._block))
 
     def _check_batch(self, fits: int) -> None:
         if not {len(self._code.inputs), len(self._code.indices)} <= {1, fits}:
@@ -132,9 +137,11 @@ class CompiledProgram(Program):
         vectors[:] = u
         matrices = np.zeros((fits, size, (0, self._n + penalty, size)[order]))
 
-        def task(*chunk: int) -> None:
+        def task(*chunk: Any) -> None:
             registers = self._registers()
-            solver.evaluate(self._code, registers, terms, chunk, theta, order, vectors, matrices)
+            interpreter.evaluate(
+                self._code, registers, terms, chunk, theta, order, vectors, matrices
+            )
 
         for_chunks(task, fits, _CHUNK_COST // (self._cost * (1 + order)))
         return vectors, matrices
@@ -150,7 +157,7 @@ class CompiledProgram(Program):
         return self._run(theta, 2, u)[1]
 
     def penalty(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if self._code.terms[-1, solver.OUTPUT] == self._n:
+        if self._code.terms[-1, interpreter.OUTPUT] == self._n:
             return super().penalty(theta)
         values, derivatives = self._run(theta, 1, penalty=True)
         return values[:, -1], derivatives[:, :, -1], self._run(theta, 2, 1.0, penalty=True)[1]
@@ -176,12 +183,12 @@ class CompiledProgram(Program):
             bool(options.second_derivatives),
         )
 
-        def task(*chunk: int) -> None:
+        def task(*chunk: Any) -> None:
             work = solver.workspace(self._n_theta, n_free, n, k, m)
             solver.minimize(self._code, self._registers(), goal, work, settings, chunk, *solution)
 
         products = n_free * max(k * m, n_free * (k + n - m))
-        if products > solver.BLAS_PRODUCT:  # BLAS brings its own threads
+        if products > BLAS_PRODUCT:  # BLAS brings its own threads
             for fit in range(fits):
                 task(fit, fit + 1)
         else:

@@ -37,7 +37,7 @@ class Method:
 
 class _Direction(NamedTuple):
     seeds: Mapping[str, Any]  # the change of each parameter that moves
-    index: np.ndarray  # by output, the entry of theta that this differentiates by
+    entries: np.ndarray  # by output, the entry of theta that this differentiates by
 
 
 def _name(function: Callable[..., Any]) -> str:
@@ -186,7 +186,11 @@ class Call:
             moves = [(self._step(direction), direction.seeds) for direction in directions]
             found = [self._difference(*(moves[k] for k in chosen)) for chosen in sets]
         return [
-            ([np.broadcast_to(directions[k].index, self._n) for k in chosen], len({*chosen}) > 1, x)
+            (
+                [np.broadcast_to(directions[k].entries, self._n) for k in chosen],
+                len({*chosen}) > 1,
+                x,
+            )
             for chosen, x in zip(sets, found, strict=True)
         ]
 

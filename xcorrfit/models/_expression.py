@@ -55,8 +55,8 @@ _COMPOSITES: dict[str, Callable[..., Expr]] = {
     "positive": lambda x: x,
     "reciprocal": lambda x: 1 / x,
     "exp2": lambda x: 2**x,
-    "ceil": lambda x: -apply("floor", -x),
-    "trunc": lambda x: apply("sign", x) * apply("floor", abs(x)),
+    "ceil": lambda x: apply("negative", apply("floor", -x)),
+    "trunc": lambda x: apply("multiply", apply("sign", x), apply("floor", abs(x))),
     "hypot": lambda x, y: apply("sqrt", x * x + y * y),
     "heaviside": lambda x, at_zero: apply("where", apply("equal", x, 0), at_zero, x > 0),
 }
@@ -120,7 +120,7 @@ class Expr:
     __abs__, __invert__ = _operator("absolute"), _operator("logical_not")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        scalars = [x[()] if isinstance(x, np.ndarray) else x for x in inputs]
+        scalars: list[Any] = [x[()] if isinstance(x, np.ndarray) else x for x in inputs]
         known = method == "__call__" and not options and ufunc.__name__ in FUNCTIONS
         if known and all(isinstance(x, Expr | numbers.Real) for x in scalars):
             return apply(ufunc.__name__, *scalars)

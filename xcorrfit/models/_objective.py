@@ -59,7 +59,7 @@ class Objective(NamedTuple):
     def whiten(self, x: np.ndarray) -> np.ndarray:
         """Whiten the columns of `x`, which is (B, n, ·)."""
         m = self.dense.shape[2]
-        used = self.dense.any(axis=1)[..., None], self.diagonal[..., None] != 0
+        used = np.any(self.dense, axis=1)[..., None], self.diagonal[..., None] != 0
         mixed = self.dense @ np.where(used[0], x[:, :m], 0.0)
         return np.concatenate([mixed, self.diagonal[..., None] * np.where(used[1], x[:, m:], 0)], 1)
 
@@ -102,13 +102,15 @@ class _Lowest:
         self.found = np.zeros(len(theta), bool)
 
     def rise(self, fits: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Try steps for some fits, and return the rise of χ² in units of a negligible one."""
+        """Try a step for each of `fits`, which may repeat. Return χ²'s rise in negligible ones."""
         objective, trial = self.objective.take(fits), self.origin[fits]
         trial[:, : steps.shape[1]] += steps
         trial = objective.clip(trial)
         chi2 = objective.chi2(trial)
-        lower = (chi2 < self.chi2[fits]) & np.isfinite(chi2)
-        better = fits[lower]
+        lower = np.flatnonzero((chi2 < self.chi2[fits]) & np.isfinite(chi2))
+        lower = lower[np.argsort(chi2[lower], kind="stable")]
+        better, first = np.unique(fits[lower], return_index=True)
+        lower = lower[first]
         self.theta[better], self.chi2[better], self.found[better] = trial[lower], chi2[lower], True
         moved = np.any(trial != self.origin[fits], axis=1)
         return np.where(moved, (chi2 - self.local.chi2[fits]) / self.local.flat[fits], np.nan)
@@ -139,11 +141,13 @@ def _probe_plateaus(lowest: _Lowest, start: np.ndarray) -> np.ndarray:
     effect = abs(np.diagonal(local.gauss, 0, 1, 2)) * np.maximum(theta**2, journey**2)
     idle = (effect <= solver.IDLE * local.flat[:, None]) & ~local.pressed
     runaway = np.zeros(len(theta), bool)
-    for p in np.flatnonzero(idle.any(axis=0)):
-        fits, axis = np.flatnonzero(idle[:, p]), np.arange(free) == p
-        outward, value = np.outer(journey[fits, p], axis), np.outer(theta[fits, p], axis)
+    pairs, together = np.argwhere(idle), max(len(theta), 64)
+    for first in range(0, len(pairs), together):
+        fits, parameters = pairs[first : first + together].T
+        axes = np.arange(free) == parameters[:, None]
+        outward, value = np.where(axes, journey[fits], 0), np.where(axes, theta[fits], 0)
         further, back = lowest.rise(fits, outward), lowest.rise(fits, -outward)
-        runaway[fits] |= (further <= 1) & (back > solver.IDLE)
+        runaway[fits[(further <= 1) & (back > solver.IDLE)]] = True
         for remaining in 0.25 ** np.arange(1, 7):
             lowest.rise(fits, (remaining - 1) * value)
     return runaway

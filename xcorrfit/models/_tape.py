@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from xcorrfit._errors import ModelError
-from xcorrfit._kernels.solver import OPERATIONS
+from xcorrfit._kernels.interpreter import OPERATIONS
 from xcorrfit.models._expression import Expr, nodes
 from xcorrfit.models._parser import parse
 

@@ -106,7 +106,7 @@ class _Traced(NDArrayOperatorsMixin):
         return self._wrap([self._apply(op, *row) for row in zip(*columns, strict=True)])
 
     def _apply(self, op: str, *args: Any) -> Expr:
-        scalars = [x[()] if isinstance(x, np.ndarray) else x for x in args]
+        scalars: list[Any] = [x[()] if isinstance(x, np.ndarray) else x for x in args]
         if not all(isinstance(x, Expr | numbers.Real | np.bool_) for x in scalars):
             self._refuse()
         if op == "add" and all(isinstance(x, Expr) and x.op in LOGICAL for x in scalars):
