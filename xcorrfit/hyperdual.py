@@ -20,6 +20,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import ArrayLike
 
 from xcorrfit._errors import XcorrfitError
+from xcorrfit._observable.array import Observable
 from xcorrfit._observable.composite_functions import COMPOSITE
 from xcorrfit._observable.partials import FLAT, NOT_HOLOMORPHIC, partials
 
@@ -99,6 +100,12 @@ class HyperDual(NDArrayOperatorsMixin):
         )
 
     __int__ = __complex__ = __float__
+
+    def astype(self, dtype: Any, **options: Any) -> HyperDual:
+        """The same numbers, real or complex; they stay in double precision."""
+        if np.dtype(dtype).kind not in ("c", self.dtype.kind):
+            self.__float__()
+        return self * (1 + 0j) if np.dtype(dtype).kind != self.dtype.kind else self
 
     def _rebind(self, other: Any) -> Any:
         """Make ``x += y`` mean ``x = x + y``, as for Python's numbers."""
@@ -266,12 +273,12 @@ def _floating(item: Any) -> np.ndarray:
 
 
 def _made(parts: Sequence[Any], operands: Sequence[HyperDual]) -> HyperDual:
-    """The result of an operation on `operands`."""
+    """The result of an operation on `operands`. Parts that are observables stay so."""
     origins = {item._origin for item in operands} - {None}
     if len(origins) > 1:
         raise TypeError("Derivatives cannot be nested; use hessian for second derivatives.")
     result, shape = object.__new__(HyperDual), np.shape(parts[0])
-    arrays = (None if part is None else np.asarray(part) for part in parts)
+    arrays = (p if p is None or isinstance(p, Observable) else np.asarray(p) for p in parts)
     result._parts = tuple(
         part if part is None or part.shape == shape else np.broadcast_to(part, shape)
         for part in arrays
@@ -407,6 +414,18 @@ def _bilinear(function: Any, a: Any, b: Any, *args: Any, **options: Any) -> Hype
     return _product(lambda u, v: function(u, v, *args, **options), [a, b])
 
 
+def _nanmean(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> HyperDual:
+    count = np.sum(~np.isnan(a), axis, keepdims=keepdims)
+    return np.nansum(a, axis, dtype, keepdims=keepdims) / np.where(count > 0, count, np.nan)
+
+
+def _pad(a: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> HyperDual:
+    if mode != "constant" or np.ndim(constant_values):
+        raise _unsupported("pad with anything but one constant")
+    inside = np.pad(np.ones(a.shape, bool), pad_width)
+    return np.where(inside, _linear(lambda part: np.pad(part, pad_width), a), constant_values)
+
+
 def _on_values(function: Any, *args: Any, **options: Any) -> Any:
     return function(*(x._parts[0] if isinstance(x, HyperDual) else x for x in args), **options)
 
@@ -426,9 +445,14 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **_rules(_join, "stack concatenate hstack vstack column_stack"),
     **_rules(_bilinear, "dot matmul vecdot inner outer tensordot kron cross convolve"),
     **_rules(_on_values, "shape ndim size argmin argmax argsort isclose allclose iscomplexobj"),
+    **_rules(_on_values, "result_type"),
     **COMPOSITE,
-    np.zeros_like: lambda a: HyperDual(np.zeros_like(a.value)),
-    np.ones_like: lambda a: HyperDual(np.ones_like(a.value)),
+    np.zeros_like: lambda a, dtype=None: HyperDual(np.zeros(a.shape, dtype or a.dtype)),
+    np.ones_like: lambda a, dtype=None: HyperDual(np.ones(a.shape, dtype or a.dtype)),
+    np.full_like: lambda a, fill, dtype=None: np.full(a.shape, fill, dtype or a.dtype),
+    np.nansum: lambda a, *args, **options: np.sum(np.where(np.isnan(a), 0, a), *args, **options),
+    np.nanmean: _nanmean,
+    np.pad: _pad,
     np.where: lambda condition, a, b: _jointly_linear(
         lambda pair: np.where(_lift(condition).value, *pair), [a, b]
     ),

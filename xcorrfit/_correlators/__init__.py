@@ -1,0 +1,1 @@
+"""Folding, effective masses and the generalised eigenvalue problem."""
