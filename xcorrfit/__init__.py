@@ -21,7 +21,9 @@ from xcorrfit._errors import (
 from xcorrfit._io.gvar_objects import from_gvar
 from xcorrfit._io.open import open_dataset
 from xcorrfit._io.pyerrors_read import from_pyerrors
+from xcorrfit._statistics.bias import bias
 from xcorrfit._statistics.gaussian import gaussian
+from xcorrfit._statistics.implicit import minimize, root
 
 __version__ = "0.1.0"
 
@@ -40,12 +42,15 @@ __all__ = [
     "SourceClashError",
     "XcorrfitError",
     "XcorrfitWarning",
+    "bias",
     "from_gvar",
     "from_pyerrors",
     "gaussian",
     "hyperdual",
+    "minimize",
     "models",
     "open_dataset",
+    "root",
     "simulate",
     "testing",
 ]
