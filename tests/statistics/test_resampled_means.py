@@ -175,7 +175,7 @@ def test_one_seed_serves_every_variable_call_and_thread_count(two, method, monke
 
 
 def test_draws_have_the_errors_of_the_gamma_method():
-    x = chain([3000, 2000], tau=4)
+    x = chain([1200, 800], tau=2)
     data = xr.Dataset({"all": x, "even": x.where(x.time % 2 == 0)})
     samples = data.mc.draw(5000, rng=1)
     assert_allclose(samples.mc.corr(), data.mc.corr(), atol=0.04)

@@ -31,6 +31,11 @@ class Points(NamedTuple):
     points: Frame
     analysis: Analysis
 
+    @property
+    def present(self) -> np.ndarray:
+        """Which points have a value and an error, (batch, points)."""
+        return np.isfinite(self.analysis.error)
+
     def matrix(self, data: np.ndarray) -> xr.DataArray:
         """Label an array of shape (batch, points, points)."""
         return (self.batch * self.points * self.points.second()).array(data, self.name)
@@ -43,9 +48,7 @@ def _across_variables(means: xr.Dataset) -> xr.DataArray:
     )
 
 
-def _points(array: xr.DataArray, dim: Dims, ensemble: Hashable) -> Points:
-    dims = [d for d in array.dims if d != ensemble] if dim is None else as_dims(array, dim)
-    dims = dims or list(array.dims)
+def _points(array: xr.DataArray, dims: list[Hashable]) -> Points:
     if array.dtype.kind == "c":
         array, dims = real_parts(array), [PART, *dims]
     batch, points = Frame.of(array, [d for d in array.dims if d not in dims]), Frame.of(array, dims)
@@ -53,32 +56,61 @@ def _points(array: xr.DataArray, dim: Dims, ensemble: Hashable) -> Points:
     return Points(array.name, batch, points, Analysis(data))
 
 
-def points_of(obj: Labelled, dim: Dims, settings: Mapping[str, Any]) -> dict[Hashable, Points]:
-    """Each variable of `obj` as vectors along `dim`, with one warning for all.
+def vectors_of(
+    obj: Labelled, dim: Dims, settings: Mapping[str, Any], across: bool = True
+) -> dict[Hashable, tuple[xr.DataArray, list[Hashable]]]:
+    """Each variable of `obj` as observables, with the dimensions of its points.
 
-    A Dataset becomes one array, under the key None, if `dim` is None or includes ``variable``.
+    A Dataset becomes one array, under the key None, if `dim` includes ``variable``; with `across`
+    also if `dim` is None.
     """
     means = observables(obj, settings)
     dims = list(dim) if isinstance(dim, list | tuple) else [dim]
-    if isinstance(means, xr.Dataset) and (dim is None or VARIABLE in set(dims) - set(means.dims)):
+    across = across if dim is None else VARIABLE in set(dims) - set(means.dims)
+    if isinstance(means, xr.Dataset) and across:
         means = _across_variables(means)
     if dim is not None:
-        as_dims(means, dims)
+        dims = as_dims(means, dims)
     ensemble = roles_of(obj, list(settings)).ensemble
-    found = {
-        name: _points(array, dim, ensemble)
-        for name, array in variables_of(means).items()
-        if is_observable(array) and (dim is None or set(dims) <= set(array.dims))
-    }
+    found = {}
+    for name, array in variables_of(means).items():
+        own = [d for d in array.dims if d != ensemble] if dim is None else dims
+        if is_observable(array) and set(own) <= set(array.dims):
+            if not array.size:
+                raise DataError(f"There are no points in {name or 'the data'!r}. Select some.")
+            found[name] = array, own or list(array.dims)
     if not found:
         raise DataError(f"No variable with errors has the dimensions {dims}. Choose others.")
-    report_doubts((p.analysis, partial(place, n, p.batch * p.points)) for n, p in found.items())
     return found
 
 
 def check_method(method: str) -> None:
     if method not in METHODS:
         raise DataError(f"method={method!r} is unknown. {suggestion(method, METHODS)}")
+
+
+def points_of(
+    obj: Labelled, dim: Dims, settings: Mapping[str, Any], method: str = "scaled"
+) -> dict[Hashable, Points]:
+    """`vectors_of` analysed, with one warning for all. `method` is only checked."""
+    check_method(method)
+    found = {name: _points(*vector) for name, vector in vectors_of(obj, dim, settings).items()}
+    report_doubts((p.analysis, partial(place, n, p.batch * p.points)) for n, p in found.items())
+    return found
+
+
+def each_variable(
+    obj: Labelled,
+    dim: Dims,
+    method: str,
+    settings: Mapping[str, Any],
+    function: Callable[[Points], xr.DataArray],
+) -> Labelled:
+    """One array for a DataArray or across variables, and else a Dataset of them."""
+    arrays = {name: function(p) for name, p in points_of(obj, dim, settings, method).items()}
+    if isinstance(obj, xr.DataArray) or None in arrays:
+        return next(iter(arrays.values()))
+    return xr.Dataset(arrays)
 
 
 def matrices(
@@ -89,14 +121,9 @@ def matrices(
     transform: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Labelled:
     """A function of each covariance matrix, labelled like the covariance."""
-    check_method(method)
-    arrays = {
-        name: points.matrix(transform(points.analysis.covariance(method)))
-        for name, points in points_of(obj, dim, settings).items()
-    }
-    if isinstance(obj, xr.DataArray) or None in arrays:
-        return next(iter(arrays.values()))
-    return xr.Dataset(arrays)
+    return each_variable(
+        obj, dim, method, settings, lambda p: p.matrix(transform(p.analysis.covariance(method)))
+    )
 
 
 def correlation_of(covariance: np.ndarray) -> np.ndarray:

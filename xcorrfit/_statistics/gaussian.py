@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import secrets
-from collections.abc import Hashable, Iterator, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array, hstack
 
-from xcorrfit._errors import DataError, listing
+from xcorrfit._errors import DataError, listing, suggestion
 from xcorrfit._limits import DENSE_POINTS, check_limit
-from xcorrfit._observable.array import Observable, value_of
+from xcorrfit._observable.array import Observable
 from xcorrfit._observable.notation import read_with_error
 from xcorrfit._observable.sources import Columns, GaussianBlock, GaussianKind
 from xcorrfit._statistics.labels import Frame, matched, second, spread
@@ -26,22 +26,38 @@ def _labelled(given: Any) -> Any:
     return given.to_xarray() if isinstance(given, pd.Series) else given
 
 
-def _like(given: Any, frame: Frame, what: str) -> np.ndarray:
-    """An uncertainty for each element, flat."""
+def labelled_like(given: Any, frame: Frame, what: str) -> xr.DataArray:
+    """Labelled input as a DataArray; plain numbers are broadcast to the shape of `frame`."""
     given = _labelled(given)
     if isinstance(given, xr.DataArray):
-        if extra := [dim for dim in given.dims if dim not in frame.dims]:
-            raise DataError(
-                f"{what} has the dimensions {listing(extra)}, which the values "
-                f"({listing(frame.dims)}) lack. Rename or drop them."
-            )
-        given = spread(matched(given, frame, what).variable, frame.sizes)
+        return given
     try:
-        numbers = np.broadcast_to(np.asarray(given, dtype=float), frame.shape).reshape(-1)
+        return frame.array(np.broadcast_to(given, frame.shape))
     except ValueError as problem:
         raise DataError(
             f"{what} must be numbers that match the shape {frame.shape} of the values ({problem})."
         ) from None
+
+
+def _real(given: Any, what: str) -> np.ndarray:
+    numbers = np.asarray(given)
+    try:
+        if numbers.dtype.kind != "c":
+            return numbers.astype(float, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise DataError(f"{what} holds {numbers.dtype} values. Give real numbers.")
+
+
+def uncertainties(given: Any, frame: Frame, what: str) -> np.ndarray:
+    """An uncertainty for each element, flat."""
+    given = labelled_like(given, frame, what)
+    if extra := [dim for dim in given.dims if dim not in frame.dims]:
+        raise DataError(
+            f"{what} has the dimensions {listing(extra)}, which the values "
+            f"({listing(frame.dims)}) lack. Rename or drop them."
+        )
+    numbers = _real(spread(matched(given, frame, what).variable, frame.sizes), what).reshape(-1)
     for element in np.flatnonzero(np.isinf(numbers) | ((numbers < 0) & (what == "error")))[:1]:
         raise DataError(
             f"{what} is {numbers[element]} at {frame.where(element) or 'the value'}. "
@@ -77,7 +93,7 @@ def square_matrices(given: Any, frame: Frame, what: str) -> tuple[Frame, Frame, 
     check_limit(points.size, DENSE_POINTS, "points in a dense matrix", "Give systematics instead.")
     full = batch * points * points.second()
     data = spread(matched(given, full, what).variable, full.sizes)
-    return batch, points, np.asarray(data, float).reshape(batch.size, points.size, points.size)
+    return batch, points, _real(data, what).reshape(batch.size, points.size, points.size)
 
 
 def square_root(matrices: np.ndarray, points: Frame, what: str) -> np.ndarray:
@@ -90,6 +106,12 @@ def square_root(matrices: np.ndarray, points: Frame, what: str) -> np.ndarray:
     diagonal = np.einsum("bii->bi", matrices)
     for _, i in np.argwhere(diagonal < 0)[:1]:
         raise DataError(f"{what} is not positive: its diagonal is negative at {points.where(i)}.")
+    exact = diagonal == 0
+    for _, i, j in np.argwhere((matrices != 0) & (exact[:, :, None] | exact[:, None, :]))[:1]:
+        raise DataError(
+            f"{what} is not positive semi-definite: it correlates ({points.where(i)}) and "
+            f"({points.where(j)}), one of which has no variance. Check its diagonal."
+        )
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
     unit = matrices / scale[:, :, None] / scale[:, None, :]
     for b, i, j in np.argwhere(np.abs(unit - unit.mT) > 1e-6)[:1]:
@@ -114,14 +136,18 @@ def square_root(matrices: np.ndarray, points: Frame, what: str) -> np.ndarray:
 
 def _covariance_loadings(
     cov: Any, frame: Frame, missing: np.ndarray
-) -> tuple[csr_array, np.ndarray]:
+) -> tuple[csr_array, np.ndarray, np.ndarray]:
+    """The loadings, the matrices, and `missing` with the points whose variance is NaN."""
     batch, points, matrices = square_matrices(cov, frame, "cov")
     numbers = xr.Variable(frame.dims, np.arange(frame.size).reshape(frame.shape))
     rows = spread(numbers, batch.sizes | points.sizes).reshape(batch.size, points.size)
+    missing = missing.copy()
+    missing[rows] |= np.isnan(np.einsum("bii->bi", matrices))
     matrices = np.where(missing[rows][:, :, None] | missing[rows][:, None, :], 0, matrices)
     root = square_root(matrices, points, "cov")
     b, i, j = np.nonzero(root)
-    return csr_array((root[b, i, j], (rows[b, i], rows[b, j])), (frame.size,) * 2), matrices
+    loadings = csr_array((root[b, i, j], (rows[b, i], rows[b, j])), (frame.size,) * 2)
+    return loadings, matrices, missing
 
 
 def _systematics(given: Any, frame: Frame, kind: str) -> Iterator[tuple[str, np.ndarray]]:
@@ -141,7 +167,7 @@ def _systematics(given: Any, frame: Frame, kind: str) -> Iterator[tuple[str, np.
                 "with the dimension 'systematic', or as a mapping from label to sizes."
             )
         given = {} if given is None else {kind: given}
-    return ((str(label), _like(sizes, frame, kind)) for label, sizes in given.items())
+    return ((str(label), uncertainties(sizes, frame, kind)) for label, sizes in given.items())
 
 
 def _central(value: Any, others: list[Any]) -> tuple[xr.DataArray, np.ndarray | None]:
@@ -188,7 +214,8 @@ def gaussian(
         symmetric and positive semi-definite.
     additive, multiplicative : optional
         Fully correlated systematic errors, absolute and relative to the value. Give several
-        along the dimension ``systematic``, or as a mapping from label to sizes.
+        along the dimension ``systematic``, or as a mapping from label to sizes. The variables
+        of a Dataset share the systematics of one label.
     name : str, optional
         The name of the source; a systematic is the source ``"<name>:<label>"``. Equal inputs of
         one name are one source, also across processes. Unnamed inputs are independent.
@@ -209,55 +236,97 @@ def gaussian(
         raise DataError(f"name={name!r} is not valid. Give some text.")
     name = name or f"input-{secrets.token_hex(8)}"
     if isinstance(value, xr.Dataset):
-        return value.assign({key: _variable(value, key, given, name) for key in value.data_vars})
+        return value.assign(_variables(value, given, name))
+    found = _read(value, given)
+    return _observables(found, name, name, found.digest, _ambiguous([found]))
+
+
+class _Input(NamedTuple):
+    """One array of values with its checked uncertainties."""
+
+    array: xr.DataArray
+    means: np.ndarray  # flat; NaN where missing
+    own: list[csr_array]  # the loadings from `error` and `cov`
+    systematics: list[tuple[GaussianKind, str, np.ndarray]]
+    digest: str
+
+
+def _read(value: Any, given: Mapping[str, Any]) -> _Input:
     array, spelt = _central(value, list(given.values()))
-    frame, central = Frame.of(array), Observable.exact(array.data)
+    frame = Frame.of(array)
     if spelt is None and all(part is None for part in given.values()):
         raise DataError("gaussian needs an uncertainty: error, cov, additive or multiplicative.")
-    means = value_of(central).reshape(-1).copy()
+    means = Observable.exact(array.data).value.reshape(-1).copy()
     for element in np.flatnonzero(np.isinf(means))[:1]:
         raise DataError(
             f"The value at {frame.where(element)} is infinite. Use NaN if it is missing."
         )
-    sigma = np.hypot(
-        0 if spelt is None else spelt, _like(0 if error is None else error, frame, "error")
-    )
-    systematics: list[tuple[GaussianKind, str, np.ndarray]] = [
-        *(("additive", label, s) for label, s in _systematics(additive, frame, "additive")),
-        *(
-            ("multiplicative", label, s * means)
-            for label, s in _systematics(multiplicative, frame, "multiplicative")
-        ),
+    error = uncertainties(0 if given["error"] is None else given["error"], frame, "error")
+    sigma = np.hypot(0 if spelt is None else spelt, error)
+    kinds: tuple[GaussianKind, ...] = ("additive", "multiplicative")
+    systematics = [
+        (kind, label, sizes * means if kind == "multiplicative" else sizes)
+        for kind in kinds
+        for label, sizes in _systematics(given[kind], frame, kind)
     ]
     missing = np.isnan(means + sigma + sum(sizes for *_, sizes in systematics))
+    correlated, defining = [], [means, sigma, *(sizes for *_, sizes in systematics)]
+    if given["cov"] is not None:
+        loadings, matrices, missing = _covariance_loadings(given["cov"], frame, missing)
+        correlated, defining = [loadings], [*defining, matrices]
     means[missing] = np.nan
     numbers = np.arange(frame.size + 1)
     own = csr_array((np.where(missing, 0, sigma), numbers[:-1], numbers), (frame.size,) * 2)
-    parts, defining = [own], [means, sigma, *(sizes for *_, sizes in systematics)]
-    if cov is not None:
-        loadings, matrices = _covariance_loadings(cov, frame, missing)
-        parts, defining = [own, loadings], [*defining, matrices]
-    digest = hashlib.sha256(b"".join(np.nan_to_num(a).tobytes() for a in defining)).hexdigest()[:16]
-    blocks = [GaussianBlock(name, len(parts) * frame.size, digest)]
-    labels = [label for _, label, _ in systematics]
+    digest = hashlib.sha256()
+    for part in defining:
+        digest.update(np.nan_to_num(part).tobytes())
+    return _Input(array, means, [own, *correlated], systematics, digest.hexdigest()[:16])
+
+
+def _ambiguous(inputs: Iterable[_Input]) -> set[str]:
+    """The labels that stand for both an additive and a multiplicative systematic."""
+    pairs = {(kind, label) for found in inputs for kind, label, _ in found.systematics}
+    return {label for kind, label in pairs if kind != "additive" and ("additive", label) in pairs}
+
+
+def _observables(
+    found: _Input, name: str, family: str, digest: str, ambiguous: set[str]
+) -> xr.DataArray:
+    """The input `name`. Its systematics are those of `family`, which has the given `digest`."""
+    array, means, parts, systematics, own_digest = found
+    blocks = [GaussianBlock(name, len(parts) * len(means), own_digest)]
     for kind, label, _ in systematics:
-        label = label if labels.count(label) == 1 else f"{kind}_{label}"
-        blocks.append(GaussianBlock(f"{name}:{label}", 1, digest, kind, label))
+        label = f"{kind}_{label}" if label in ambiguous else label
+        blocks.append(GaussianBlock(f"{family}:{label}", 1, digest, kind, label))
     if systematics:
-        parts.append(csr_array(np.nan_to_num(np.column_stack([s for *_, s in systematics]))))
-    jacobian = hstack(parts, format="csr") if len(parts) > 1 else own.copy()
+        parts = [*parts, csr_array(np.nan_to_num(np.column_stack([s for *_, s in systematics])))]
+    jacobian = hstack(parts, format="csr") if len(parts) > 1 else parts[0].copy()
     jacobian.eliminate_zeros()
-    result = Observable(means.reshape(frame.shape), jacobian, Columns(blocks))
+    result = Observable(means.reshape(array.shape), jacobian, Columns(blocks))
+    central = Observable.exact(array.data)
     return array.copy(
         deep=False, data=result + (central - central.value) if central.jacobian.nnz else result
     )
 
 
-def _variable(
-    values: xr.Dataset, key: Hashable, given: Mapping[str, Any], name: str
-) -> xr.DataArray:
-    """One variable of a Dataset, as an input of its own; exact if it has no uncertainty."""
-    own = {k: part.get(key) if isinstance(part, xr.Dataset) else part for k, part in given.items()}
-    if all(part is None for part in own.values()) and values[key].dtype.kind in "biuf":
-        return values[key]
-    return gaussian(values[key], **own, name=f"{name}.{key}")
+def _variables(
+    values: xr.Dataset, given: Mapping[str, Any], name: str
+) -> dict[Hashable, xr.DataArray]:
+    """The variables that have an uncertainty. They share the systematics of one label."""
+    for what, part in given.items():
+        for key in part.data_vars if isinstance(part, xr.Dataset) else ():
+            if key not in values.data_vars:
+                raise DataError(
+                    f"{what} is given for the variable {key!r}, which the values lack. "
+                    + suggestion(key, values.data_vars)
+                )
+    inputs = {}
+    for key, array in values.data_vars.items():
+        own = {k: p.get(key) if isinstance(p, xr.Dataset) else p for k, p in given.items()}
+        if any(part is not None for part in own.values()) or array.dtype.kind not in "biuf":
+            inputs[key] = _read(array, own)
+    if not inputs:
+        raise DataError("gaussian needs an uncertainty: error, cov, additive or multiplicative.")
+    digests = "".join(sorted(found.digest for found in inputs.values()))
+    shared = name, hashlib.sha256(digests.encode()).hexdigest()[:16], _ambiguous(inputs.values())
+    return {key: _observables(found, f"{name}.{key}", *shared) for key, found in inputs.items()}

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from xcorrfit._errors import DataError
+from xcorrfit._limits import RESAMPLES, check_limit
 from xcorrfit._observable.layout import Layout
+
+_NUMBERS_PER_STEP = 2**20
 
 
 def checked_count(value: Any, keyword: str, least: int = 1) -> int:
@@ -17,6 +21,17 @@ def checked_count(value: Any, keyword: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{keyword}={value!r} is not valid. Give an integer of at least {least}.")
     return int(value)
+
+
+def checked_resamples(n: Any, least: int = 1) -> int:
+    check_limit(checked_count(n, "n", least), RESAMPLES, "resamples", "Ask for fewer.")
+    return int(n)
+
+
+def steps(n: int, width: int) -> Iterator[slice]:
+    """Stretches of `n` resamples that take little memory, if each takes `width` numbers."""
+    step = max(1, _NUMBERS_PER_STEP // max(1, width))
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
 def seed_of(rng: Any) -> int:

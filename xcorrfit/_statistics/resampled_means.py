@@ -26,16 +26,16 @@ from xcorrfit._statistics.resample import (
     bins_of,
     bootstrap_indices,
     checked_count,
+    checked_resamples,
     multiplicities,
     seed_of,
+    steps,
     stream,
 )
 from xcorrfit._statistics.roles import T_Xarray, is_observable, notes_of, with_notes
 from xcorrfit._statistics.samples import observables, variables_of
 
 SAMPLE = "sample"
-
-_NUMBERS_PER_STEP = 2**20
 
 
 class _Means:
@@ -92,11 +92,6 @@ def _fluctuations(bundle: Bundle) -> np.ndarray:
     return bundle.series(0, len(bundle.units))[:, 0].take(bundle.layout.slots, axis=1)
 
 
-def _steps(n: int, width: int) -> Iterator[slice]:
-    step = max(1, _NUMBERS_PER_STEP // max(1, width))
-    return (slice(start, min(start + step, n)) for start in range(0, n, step))
-
-
 class _BinSums(NamedTuple):
     units: np.ndarray
     sums: np.ndarray  # (units, bins), of the fluctuations; NaN if only one bin holds any
@@ -120,15 +115,10 @@ def _bin_sums(name: str, layout: Layout, bundles: list[Bundle], bin_size: int) -
     return found
 
 
-def _checked_number(n: Any) -> int:
-    check_limit(checked_count(n, "n"), RESAMPLES, "resamples", "Ask for fewer.")
-    return int(n)
-
-
 def _normals(seed: int, name: str, size: int, n: int) -> Iterator[tuple[slice, np.ndarray]]:
     """`size` normal numbers for each of `n` samples, a few samples at a time."""
     generator = np.random.Generator(stream(seed, "normal", name))
-    for step in _steps(n, size):
+    for step in steps(n, size):
         yield step, generator.standard_normal((step.stop - step.start, size)).T
 
 
@@ -183,7 +173,7 @@ def jackknife(obj: T_Xarray, bin_size: int) -> T_Xarray:
 
 
 def bootstrap(obj: T_Xarray, n: int, bin_size: int, rng: Any) -> T_Xarray:
-    n, bin_size = _checked_number(n), checked_count(bin_size, "bin_size")
+    n, bin_size = checked_resamples(n), checked_count(bin_size, "bin_size")
     means, seed = _Means(obj, {}), seed_of(rng)
     split = Split(means.flat)
     moves = np.zeros((split.size, n))
@@ -192,7 +182,7 @@ def bootstrap(obj: T_Xarray, n: int, bin_size: int, rng: Any) -> T_Xarray:
         groups = _bin_sums(name, layout, bundles, bin_size)
         n_bins = len(groups[0].counts)
         origins[name] = Origin(0, n, n_bins, recipe_of(layout.key, bin_size, seed))
-        for step in _steps(n, n_bins):
+        for step in steps(n, n_bins):
             drawn = multiplicities(bootstrap_indices(seed, name, n_bins, step.start, step.stop))
             for units, sums, counts in groups:
                 sizes = drawn @ counts
@@ -201,7 +191,7 @@ def bootstrap(obj: T_Xarray, n: int, bin_size: int, rng: Any) -> T_Xarray:
 
 
 def draw(obj: T_Xarray, n: int, rng: Any, settings: Mapping[str, Any]) -> T_Xarray:
-    n = _checked_number(n)
+    n = checked_resamples(n)
     means, seed = _Means(obj, settings), seed_of(rng)
     analysis = Analysis(means.flat)
     report_doubts([(analysis, means.place)])
@@ -213,11 +203,12 @@ def draw(obj: T_Xarray, n: int, rng: Any, settings: Mapping[str, Any]) -> T_Xarr
         origins[name] = Origin(0, n, 0, recipe_of(layout.key, seed))
         groups = []
         for bundle in bundles:
-            rows = _fluctuations(bundle)
+            rows = np.zeros((len(bundle.units), layout.size))
+            rows[:, layout.places_of(bundle.layout)] = _fluctuations(bundle)
             norms = np.einsum("ut,ut->u", rows, rows)
             rows *= np.sqrt(variances[id(bundle)] / np.where(norms > 0, norms, 1))[:, None]
-            groups.append((bundle.units, rows, layout.places_of(bundle.layout)))
+            groups.append((bundle.units, rows))
         for step, z in _normals(seed, name, layout.size, n):
-            for units, rows, places in groups:
-                moves[units, step] += rows @ z[places]
+            for units, rows in groups:
+                moves[units, step] += rows @ z
     return means.samples(moves, "bootstrap", origins)
