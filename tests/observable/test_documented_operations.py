@@ -89,6 +89,11 @@ def test_the_cure_for_filling_forward():
     np.testing.assert_allclose(filled.mc.value, X[0, [0, 0, 0, 3, 3, 3]])
 
 
+def test_a_lazy_plain_operand_is_computed():
+    pytest.importorskip("dask")
+    check(lambda x: (x * Y.chunk() + Y.chunk() / x).compute(), X)
+
+
 def test_assignment():
     def assign(x, y):
         x, out = x.copy(), xr.zeros_like(x)

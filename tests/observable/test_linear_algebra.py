@@ -105,6 +105,12 @@ def test_gaps_within_the_errors_are_reported(function, error):
         function(xf.gaussian(np.diag([1.0, 1.01]), error).data)
 
 
+def test_mixing_across_a_third_eigenvalue_is_reported():
+    a = np.diag([1.0, 1.05, 1.1]) + np.eye(3, k=-2) * xf.gaussian("0.0(2)").data
+    with pytest.warns(xf.PropagationWarning, match="within their errors"):
+        linalg.eigvalsh(a)
+
+
 def test_a_common_factor_closes_no_gap():
     a = np.diag([1.0, 1.01]) * xf.gaussian("1.0(1)").data
     np.testing.assert_allclose(errors(linalg.eigvalsh(a)), [0.1, 0.101])

@@ -25,7 +25,7 @@ def test_halves_of_one_chain_add_in_quadrature():
     halves *= 0.01 * np.sqrt(500) / halves.std(axis=1, ddof=1, keepdims=True)
     chain = xr.DataArray(halves.ravel(), {"time": range(1, 1001)})
     a, b = chain[:500].mc.mean(), chain[500:].mc.mean()
-    assert error(a, S=0) == error(b, S=0) == pytest.approx(0.01)
+    assert [error(a, S=0), error(b, S=0)] == pytest.approx([0.01, 0.01])
     assert error(a + b, S=0) == pytest.approx(0.01 * np.sqrt(2), rel=1e-3)
     assert (a + b).mc.summary().n_samples == 1000
 

@@ -64,7 +64,7 @@ STEPS = [
 
 
 @pytest.mark.filterwarnings("ignore:(All-NaN|Mean of empty|Degrees of freedom):RuntimeWarning")
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(len(STEPS)))
 def test_pipeline(seed, monkeypatch):
     if seed % 2:  # project wherever that is possible
         monkeypatch.setattr(projection, "SMALL_JACOBIAN", 0)

@@ -33,9 +33,9 @@ ADVICE: dict[Any, str] = {
 #: The methods of xarray that go round NumPy's protocols -> what to use instead.
 _BYPASSES: dict[str, str] = {
     **dict.fromkeys(("interp", "interp_like"), "Use .mc.interp."),
-    "interpolate_na": "Use x.dropna('t').mc.interp(t=x.t), with your own dimension for t.",
+    "interpolate_na": "Use x.mc.interp(t=x.t), with your own dimension for t.",
     **{
-        name: f"Use x.dropna('t').reindex(t=x.t, method={name!r}), with your own dimension for t."
+        name: f"For each series x along t, use x.dropna('t').reindex(t=x.t, method={name!r})."
         for name in ("ffill", "bfill")
     },
     "rolling_exp": "Write the weights as a matrix and use xr.dot, or use .rolling.",
@@ -96,6 +96,7 @@ def no_conversion() -> TypeError:
         return bypassed(name)
     return TypeError(
         f"Converting observables to plain numbers would drop their errors. {PLAIN}. To keep the "
-        "errors, use NumPy's functions rather than those of math or scipy.linalg, join observables "
-        "with xr.concat or np.stack, and assign them only into other observables (xr.zeros_like)."
+        "errors, save with .mc.to_netcdf(path), call NumPy (not math or scipy.linalg) on .data or "
+        "through xr.apply_ufunc, join observables with xr.concat or np.stack, and assign them only "
+        "into other observables (xr.zeros_like)."
     )

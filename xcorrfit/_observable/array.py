@@ -250,9 +250,10 @@ class Observable(NDArrayOperatorsMixin):
 
 def _wraps_arrays(operand: Any) -> bool:
     """Whether `operand` is a container, such as a DataArray, that will unwrap itself."""
-    return not isinstance(operand, Observable | np.ndarray | np.generic) and hasattr(
-        operand, "__array_ufunc__"
-    )
+    if isinstance(operand, Observable | np.ndarray | np.generic):
+        return False
+    lazy = hasattr(operand, "__dask_graph__") and hasattr(operand, "__array_function__")
+    return hasattr(operand, "__array_ufunc__") and not lazy  # a dask array is computed here
 
 
 def value_of(operand: Any) -> Any:

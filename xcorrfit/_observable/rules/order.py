@@ -19,6 +19,8 @@ from xcorrfit._observable.array import RULES, Observable, implements
 from xcorrfit._observable.jacobian import chain_rule, numbered, take
 from xcorrfit._observable.rules.reductions import axes_of
 
+ROUNDING = 16 * np.finfo(float).eps
+
 
 def noise_of(a: Observable) -> np.ndarray:
     """The size of the errors; zero where the analysis fails, as it will again for the user."""
@@ -38,7 +40,7 @@ def _positions(count: np.ndarray, q: np.ndarray, method: Any) -> np.ndarray:
 def _warn_if_close(what: str, a: Observable, lower: np.ndarray, upper: np.ndarray) -> None:
     with np.errstate(invalid="ignore"):
         gaps = take(a, upper) - take(a, lower)
-    if np.any(gaps.value < noise_of(gaps)):
+    if np.any(gaps.value + ROUNDING * abs(a.value.reshape(-1)[upper]) < noise_of(gaps)):
         warn(
             f"The {what} falls among elements that agree within their errors. Its error is that "
             f"of the elements which happen to hold the rank, and may be far off; {RESAMPLE}.",

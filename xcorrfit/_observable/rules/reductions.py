@@ -84,7 +84,7 @@ def _running_sum(a: Any) -> Any:
     length, rest = len(a), a.shape[1:]
     if length <= 4 * _STRETCH or (length < 1000 and length * a.size <= 2 * SMALL_JACOBIAN):
         return along_axis(np.tri(length), a, 0)
-    stretches = np.concatenate([a, np.zeros((-length % _STRETCH, *rest))])
+    stretches: Any = np.concatenate([a, np.zeros((-length % _STRETCH, *rest))])
     within: Any = along_axis(np.tri(_STRETCH), stretches.reshape(-1, _STRETCH, *rest), 1)
     totals = within[:-1, -1]
     before = _running_sum(projected(totals, np.ones(totals.size, bool)))

@@ -16,9 +16,7 @@ from xcorrfit._observable.advice import RESAMPLE, unsupported
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import chain_rule
 from xcorrfit._observable.rules.linalg import adjoint, hermitian, on_matrices
-from xcorrfit._observable.rules.order import noise_of
-
-_ROUNDING = 16 * np.finfo(float).eps
+from xcorrfit._observable.rules.order import ROUNDING, noise_of
 
 
 def _degenerate(what: str, values: np.ndarray, rotated: Any, zero: bool = False) -> np.ndarray:
@@ -26,13 +24,16 @@ def _degenerate(what: str, values: np.ndarray, rotated: Any, zero: bool = False)
 
     With `zero`, the last must also stay clear of 0.
     """
-    shifts = rotated.diagonal(0, -2, -1).real
-    gaps = abs(np.diff(values))
-    noise = np.hypot(noise_of(np.diff(shifts)), 2 * noise_of(rotated.diagonal(1, -2, -1)))
-    gaps = np.concatenate([gaps, values[..., -1:] if zero else np.inf + values[..., -1:]], -1)
-    noise = np.concatenate([noise, noise_of(shifts[..., -1:])], -1)
+    shifts, n = rotated.diagonal(0, -2, -1).real, values.shape[-1]
+    i, j = np.triu_indices(n, 1)
+    gaps = abs(values[..., i] - values[..., j])
+    noise = np.hypot(noise_of(shifts[..., i] - shifts[..., j]), 2 * noise_of(rotated[..., i, j]))
+    if zero:
+        i, j = np.append(i, n - 1), np.append(j, n - 1)
+        gaps = np.concatenate([gaps, values[..., -1:]], -1)
+        noise = np.concatenate([noise, noise_of(shifts[..., -1:])], -1)
     uncertain = rotated.uncertain.any(axis=(-1, -2))[..., None]
-    closed = uncertain & (gaps <= _ROUNDING * abs(values).max(axis=-1, keepdims=True, initial=0))
+    closed = uncertain & (gaps <= ROUNDING * abs(values).max(axis=-1, keepdims=True, initial=0))
     also = " or zero" * zero
     if closed.any():
         warn(
@@ -46,8 +47,7 @@ def _degenerate(what: str, values: np.ndarray, rotated: Any, zero: bool = False)
             f"their vectors may be far off. Use a smaller basis, or {RESAMPLE}.",
             PropagationWarning,
         )
-    closed[..., 1:] |= closed[..., :-1].copy()
-    return closed
+    return closed @ ((i[:, None] == np.arange(n)) | (j[:, None] == np.arange(n)))
 
 
 def _result(value: np.ndarray, change: Any, degenerate: np.ndarray, a: Observable) -> Observable:
@@ -56,7 +56,8 @@ def _result(value: np.ndarray, change: Any, degenerate: np.ndarray, a: Observabl
         return change.with_value(value)
     # `change` may happen to vanish there, so the NaN go on an element that is sure to fluctuate.
     carrier = a.ravel()[int(a.uncertain.argmax())].real
-    return np.where(degenerate, chain_rule(value, [(np.nan, carrier)]), change).with_value(value)  # type: ignore[attr-defined]
+    marked: Any = np.where(degenerate, chain_rule(value, [(np.nan, carrier)]), change)
+    return marked.with_value(value)
 
 
 def _reciprocal(gaps: np.ndarray) -> np.ndarray:
@@ -66,11 +67,11 @@ def _reciprocal(gaps: np.ndarray) -> np.ndarray:
 def _turn(vectors: np.ndarray, change: Any, row: int) -> Any:
     """The change of each column's phase that keeps one component real, as LAPACK has it."""
     anchor = vectors[..., row, None, :].real
-    return -1j * change[..., row, None, :].imag * _reciprocal(anchor * (abs(anchor) > _ROUNDING))
+    return -1j * change[..., row, None, :].imag * _reciprocal(anchor * (abs(anchor) > ROUNDING))
 
 
-def _eigen(a: Any, triangle: str) -> tuple[Any, Any, np.ndarray, Observable]:
-    found = np.linalg.eigh(a.value, triangle)  # type: ignore[call-overload]
+def _eigen(a: Any, triangle: Any) -> tuple[Any, Any, np.ndarray, Observable]:
+    found = np.linalg.eigh(a.value, triangle)
     values, vectors = found
     rotated = adjoint(vectors) @ hermitian(a, triangle.upper() == "U") @ vectors
     degenerate = _degenerate("eigenvalues", values, rotated)
@@ -99,7 +100,7 @@ def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
     if compute_uv and full_matrices and a.shape[-2] != a.shape[-1]:
         advice = "The extra vectors are arbitrary; pass full_matrices=False."
         raise unsupported(np.linalg.svd, " of a matrix that is not square", advice)
-    found = np.linalg.svd(a.value, full_matrices=False)
+    found: Any = np.linalg.svd(a.value, full_matrices=False)
     u, s, v = found.U, found.S, adjoint(found.Vh)
     rotated = adjoint(u) @ a @ v
     even, odd = (rotated + adjoint(rotated)) / 2, (rotated - adjoint(rotated)) / 2

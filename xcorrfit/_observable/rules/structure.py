@@ -36,6 +36,7 @@ def _joins(function: Callable[..., Any]) -> Callable[..., Observable]:
     return rule
 
 
+_function: Any
 for _function in (
     *(np.transpose, np.matrix_transpose, np.linalg.matrix_transpose, np.moveaxis, np.swapaxes),
     *(np.squeeze, np.expand_dims, np.ravel, np.reshape, np.broadcast_to, np.copy),
