@@ -1,6 +1,6 @@
 """Monte Carlo data analysis for xarray. Importing this package registers the ``.mc`` accessor."""
 
-from xcorrfit import hyperdual, models, simulate, testing
+from xcorrfit import hyperdual, models, resampling, simulate, testing, weights
 from xcorrfit._accessors import labelled as _labelled  # noqa: F401
 from xcorrfit._errors import (
     AutocorrelationWarning,
@@ -50,7 +50,9 @@ __all__ = [
     "minimize",
     "models",
     "open_dataset",
+    "resampling",
     "root",
     "simulate",
     "testing",
+    "weights",
 ]

@@ -85,6 +85,13 @@ class Layout:
     def resampled(self) -> bool:
         return self.kind.startswith(RESAMPLED)
 
+    @property
+    def sample_scale(self) -> float:
+        """Turns these samples' deviations into those of independent ones with the same error."""
+        if self.kind.startswith("jackknife"):
+            return 1.0 - self.size
+        return self.size**0.5 if self.resampled else 1.0
+
     @cached_property
     def spacing(self) -> float:
         """The step in which the formulas count, in units of the time coordinate."""

@@ -62,9 +62,7 @@ class Measured(Bundle):
         elements, means = self.elements[start:stop], self.means[start:stop]
         gather_centred(self.flat, elements, runs, self._step, self.absent, out, means)
         if self.layout.resampled:
-            # Rescale to the fluctuations of independent samples with the same error of the mean.
-            n = self.layout.size
-            out *= 1 - n if self.layout.kind.startswith("jackknife") else np.sqrt(n)
+            out *= self.layout.sample_scale
 
     def chunk(self) -> int:
         # Strided chains are cheaper to read side by side, as far as memory allows.

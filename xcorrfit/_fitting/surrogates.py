@@ -1,0 +1,156 @@
+"""Gaussian chains that resemble measured ones, mode by mode.
+
+The modes are the combinations of points that are uncorrelated both at one time and one step apart.
+Mode j has ρ(t) = r_j a_j^(t−1). With a_j = r_j it is an AR(1) process; a common stretch g ≥ 1, with
+1 − a_j = (1 − r_j)/g, allows for slow modes under noise. The r_j that a short chain shows are
+biased and scattered, so they and g are adjusted until surrogates show the same.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from xcorrfit._fitting import roots
+from xcorrfit._fitting.noise import Chain
+from xcorrfit._observable import field
+from xcorrfit._observable.gamma import autocovariance, estimate_series
+from xcorrfit._observable.layout import Layout
+
+_ROUNDS = 3
+_TRIALS = 2
+
+
+def _modes(series: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """For a batch of series, ρ(1) of each mode in ascending order, and the modes."""
+    values, vectors, scale, rank = roots.modes_of(series @ series.mT, "corr")
+    keep = rank.min()
+    whiten = vectors.mT[:, :keep] / np.sqrt(values[:, :keep, None]) / scale[:, None, :]
+    white = whiten @ series
+    step = white[:, :, 1:] @ white[:, :, :-1].mT * (layout.size / max(layout.pairs[1], 1))
+    rho, turn = np.linalg.eigh((step + step.mT) / 2)
+    return rho, turn.mT @ white
+
+
+def _reach(modes: np.ndarray, layout: Layout, lags: int) -> float:
+    """Σ ρ(t) over the lags from 1, averaged over modes."""
+    gamma = autocovariance(modes, layout, lags + 1).mean(axis=0)
+    return float(gamma[1:].sum() / gamma[0])
+
+
+def _ar1_reach(arctanh_rho: np.ndarray) -> float:
+    """Σ r/(1 − r) over the modes that have r > 0."""
+    return float(np.expm1(2 * arctanh_rho).clip(1e-9).sum() / 2)
+
+
+class Surrogate:
+    """A model of the chain of one fit, whose trace closed at `window`."""
+
+    @staticmethod
+    def stretches(chain: Chain, window: float) -> float:
+        """How many windows fit into the chain."""
+        layout = chain.layout
+        if layout.sites:
+            return layout.size / float(field.ball_size(layout.sites, np.array([window]))[0])
+        return layout.size / (2 * window / layout.spacing + 1)
+
+    def __init__(self, chain: Chain, window: float, generator: np.random.Generator) -> None:
+        series, layout = chain.series, chain.layout
+        self._lagged = not (chain.white or layout.sites or len(layout.pairs) < 2)
+        self._rho, self._stretch = np.zeros(series.shape[1]), 1.0
+        if self._lagged and series.any():
+            self._adjust(series, layout, max(2, round(window / layout.spacing)), generator)
+        else:
+            values, vectors, scale, _ = roots.modes_of(series @ series.mT / layout.size, "corr")
+            self._mixing, self._lagged = (scale[:, :, None] * vectors * np.sqrt(values))[0], False
+        if layout.sites:  # as independent samples, one for each ball
+            n = max(5, round(self.stretches(chain, window)))
+            variance = self._site_variance(chain) * n
+            self._mixing *= np.sqrt(variance / np.maximum((self._mixing**2).sum(1), 1e-300))[
+                :, None
+            ]
+            layout = Layout(("",), (np.arange(float(n)),))
+            windowing = replace(chain.windowing, S=0.0, tau_exp=0.0, window=None)
+            chain = chain._replace(layout=layout, windowing=windowing)
+        self.chain = chain
+
+    @staticmethod
+    def _site_variance(chain: Chain) -> np.ndarray:
+        return estimate_series(chain.series[0][:, None], chain.layout, chain.windowing).variance
+
+    def _adjust(
+        self, series: np.ndarray, layout: Layout, lags: int, generator: np.random.Generator
+    ) -> None:
+        rho, modes = _modes(series, layout)
+        self._mixing = (series @ modes.mT)[0] / np.sqrt(layout.size)
+        slowest = 1 - 4 / max(layout.counts.max(), 8)
+        seen, reach = np.arctanh(rho[0].clip(-slowest, slowest)), _reach(modes, layout, lags)
+        norms = np.linalg.norm(series, axis=2, keepdims=True)
+        own = autocovariance(series / np.where(norms > 0, norms, 1), layout, 2)[0]
+        self._rho = np.full(len(seen), np.clip(own[1] / own[0], -slowest, slowest))
+        noise = self._spectra(_TRIALS, layout, generator)
+        for _ in range(_ROUNDS):
+            rho, modes = _modes(self._coloured(noise, layout), layout)
+            if rho.shape[1] < len(seen):
+                return
+            shown = np.arctanh(rho.clip(-slowest, slowest)).mean(axis=0)
+            tail, scatter = _reach(modes, layout, lags), np.sqrt(lags / modes[0].size)
+            if tail > 3 * scatter:
+                # The part of the mismatch that the r_j are about to mend does not count.
+                gain = reach / tail * _ar1_reach(shown) / _ar1_reach(seen)
+                self._stretch = float(np.clip(self._stretch * gain, 1, lags))
+            self._rho = np.tanh(np.sort(np.arctanh(self._rho) + seen - shown)).clip(
+                -slowest, slowest
+            )
+
+    def _decay(self) -> np.ndarray:
+        """The a_j."""
+        return np.where(self._rho > 0, 1 - (1 - self._rho) / self._stretch, self._rho)
+
+    def _spectra(self, count: int, layout: Layout, generator: np.random.Generator) -> np.ndarray:
+        """White noise of unit variance, in Fourier space."""
+        from scipy import fft
+
+        size = 2 * fft.next_fast_len((layout.length + 1) // 2, real=True)
+        noise = generator.standard_normal((count, len(self._rho), size + 2)).view(complex)
+        noise[..., [0, -1]] *= np.sqrt(2)
+        return noise * np.sqrt(size / 2)
+
+    def _coloured(self, noise: np.ndarray, layout: Layout) -> np.ndarray:
+        from scipy import fft
+
+        rho, decay = self._rho[:, None], self._decay()[:, None]
+        cosine = np.cos(np.linspace(0, np.pi, noise.shape[-1]))
+        power = 1 + 2 * rho * (cosine - decay) / (1 - 2 * decay * cosine + decay**2)
+        return _centred(fft.irfft(noise * np.sqrt(power.clip(0)))[..., layout.slots], layout)
+
+    def covariance(self) -> np.ndarray:
+        """The exact covariance of the mean of a surrogate."""
+        layout, sums = self.chain.layout, np.zeros(len(self._rho))
+        if self._lagged:
+            decay = self._decay()
+            lags = min(len(layout.pairs), 2 + int(20 / (1 - abs(decay).max())))
+            sums = self._rho * (decay[:, None] ** np.arange(lags - 1) @ layout.pairs[1:lags])
+        return (self._mixing * (layout.size + 2 * sums).clip(0)) @ self._mixing.T / layout.size**2
+
+    def draw(self, count: int, generator: np.random.Generator) -> Chain:
+        layout = self.chain.layout
+        if self._lagged:
+            modes = self._coloured(self._spectra(count, layout, generator), layout)
+        else:
+            modes = _centred(
+                generator.standard_normal((count, len(self._rho), layout.size)), layout
+            )
+        return self.chain._replace(units=np.arange(count), series=self._mixing @ modes)
+
+
+def _centred(samples: np.ndarray, layout: Layout) -> np.ndarray:
+    """Samples as fluctuations on the grid."""
+    samples = samples - samples.mean(axis=-1, keepdims=True)
+    series = np.zeros((*samples.shape[:2], layout.length))
+    for source, target, length in layout.runs if len(layout.runs) < 32 else ():
+        series[..., target : target + length] = samples[..., source : source + length]
+    if len(layout.runs) >= 32:
+        series[..., layout.slots] = samples
+    return series

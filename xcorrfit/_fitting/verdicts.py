@@ -1,0 +1,127 @@
+"""What is wrong with each fit, in words, and the one warning of each class that a call gives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xcorrfit._errors import (
+    AutocorrelationWarning,
+    DegenerateParametersWarning,
+    FitError,
+    FitWarning,
+    PValueWarning,
+    listing,
+    warn,
+)
+from xcorrfit._fitting.figures import Figures
+from xcorrfit._fitting.points import Points
+from xcorrfit._fitting.solve import Failure
+from xcorrfit._limits import DENSE_POINTS
+
+# Beyond this the calibration of docs/calibration.md is not shown to hold.
+_INFLATION = 1.3
+_OTHER_WEIGHTS = "Fit fewer points, or use weights='uncorrelated', xf.weights.Shrink or SVDFloor."
+
+_SENTENCES: dict[str, tuple[type[Warning], str]] = {
+    "degenerate": (
+        DegenerateParametersWarning,
+        "The data do not determine {} separately, so their errors are infinite. Fix one, give it "
+        "a prior, or remove it from the model.",
+    ),
+    "at_bound": (
+        FitWarning,
+        "The minimum lies on the bound of {}. The errors and the p-value treat the bound as absent.",
+    ),
+    "indefinite": (
+        FitWarning,
+        "The curvature of χ² is not positive at the minimum, so the errors come from first "
+        "derivatives alone. Check them with resample=.",
+    ),
+    "unreliable": (
+        AutocorrelationWarning,
+        "The errors or the expected χ² are unreliable: a chain is short for its autocorrelation "
+        "time, or its replicas disagree. Look at params.mc.summary().",
+    ),
+    "too_large": (
+        PValueWarning,
+        f"There is no p-value, since it needs a dense matrix of more than {DENSE_POINTS:,} points.",
+    ),
+    "bootstrapped": (
+        PValueWarning,
+        "The weights come from bootstrap samples, which do not tell how many configurations are "
+        "behind them, so the p-value may be too small. Fit the original or jackknife samples, or "
+        "use weights='uncorrelated'.",
+    ),
+}
+
+
+class Remark(NamedTuple):
+    fit: int
+    category: type[Warning]
+    text: str
+
+
+def remarks(figures: Figures, names: Sequence[str]) -> Iterator[Remark]:
+    for flag, marks in figures.flags.items():
+        category, sentence = _SENTENCES[flag]
+        for b in np.flatnonzero(marks if marks.ndim == 1 else marks.any(axis=1)):
+            which = listing(names[i] for i in np.flatnonzero(marks[b])) if marks.ndim > 1 else ""
+            yield Remark(figures.fits[b], category, sentence.format(which))
+    inflation = figures.arrays["error_inflation"]
+    for b in np.flatnonzero(inflation > _INFLATION):
+        text = (
+            "There are too few independent samples to estimate these weights: the errors are too "
+            f"small by a factor of about {inflation[b]:.2g}, and the p-value is uncertain. "
+        )
+        yield Remark(figures.fits[b], PValueWarning, text + _OTHER_WEIGHTS)
+    lost = figures.arrays.get("resampled_failures", np.zeros(0))
+    for b in np.flatnonzero(lost):
+        text = (
+            f"{lost[b]} resampled fits failed and are left out of resampled_error, which may be "
+            "too small for that. Constrain the model, or freeze the weights (reestimate=False)."
+        )
+        yield Remark(figures.fits[b], FitWarning, text)
+
+
+def _among(points: Points, fits: Sequence[int]) -> str:
+    if points.count == 1:
+        return ""
+    return f"In {len(set(fits))} of {points.count} fits, such as {points.fit_name(fits[0])}: "
+
+
+def report_failures(
+    points: Points, failures: Mapping[int, Failure], on_failure: str
+) -> list[Remark]:
+    """Raise for bad input that spoils every fit; other failures follow `on_failure`."""
+    if not failures:
+        return []
+    first = failures[min(failures)]
+    hopeless = len(failures) == points.count and all(
+        f.kind is not FitError for f in failures.values()
+    )
+    if on_failure == "raise" or (hopeless and on_failure != "ignore"):
+        raise first.kind(first.message)
+    return [Remark(fit, FitWarning, failures[fit].message) for fit in sorted(failures)]
+
+
+def issue(points: Points, found: Sequence[Remark], failed: Sequence[Remark], doubts: str) -> None:
+    """One warning of each class."""
+    messages: dict[type[Warning], list[str]] = {}
+    if failed:
+        count = f"{len(failed)} of {points.count} fits" if points.count > 1 else "The fit"
+        messages[FitWarning] = [f"{count} failed; see `status`. {failed[0].text}"]
+    kinds: dict[tuple[type[Warning], str], list[Remark]] = {}
+    for remark in found:
+        kinds.setdefault((remark.category, remark.text.lstrip("0123456789")[:24]), []).append(
+            remark
+        )
+    for (category, _), alike in kinds.items():
+        text = _among(points, [remark.fit for remark in alike]) + alike[0].text
+        messages.setdefault(category, []).append(text)
+    if doubts:
+        messages[AutocorrelationWarning] = [doubts]
+    for category, texts in messages.items():
+        warn(" ".join(texts), category)
