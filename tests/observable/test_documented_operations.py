@@ -10,6 +10,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from observable.twins import check, uncertain
+from scipy import special
+
+from xcorrfit._observable.array import RULES
+from xcorrfit._observable.partials import partials
 
 PAGE = (Path(__file__).parents[2] / "docs" / "observables.md").read_text(encoding="utf-8")
 COORDS = {"a": [0, 1, 2], "t": range(6), "g": ("t", [0, 1, 0, 1, 1, 0])}
@@ -81,6 +85,15 @@ def test_raises(example, cures, tmp_path, monkeypatch):
         function(example)(*observables())
     for cure in cures:
         assert cure in str(refusal.value)
+
+
+def test_the_listed_numpy_functions_have_rules():
+    section = PAGE.split("## NumPy and SciPy")[1]
+    names = re.findall(r"`(\w{2,})`", "".join(re.findall(r"^\|.*", section, re.M)))
+    assert len(names) > 40
+    for name in set(names) - {"nan"}:
+        found = [vars(module).get(name) for module in (np, np.linalg, np.fft, special)]
+        assert any(f in RULES or partials(f) for f in found), name
 
 
 def test_the_cure_for_filling_forward():
