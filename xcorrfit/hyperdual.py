@@ -419,7 +419,15 @@ def _nanmean(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False
     return np.nansum(a, axis, dtype, keepdims=keepdims) / np.where(count > 0, count, np.nan)
 
 
-def _pad(a: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> HyperDual:
+def _without_nan(function: Any, a: Any, axis: Any = None, dtype: Any = None, **options: Any) -> Any:
+    """The functions that skip NaN, which xarray calls by default, where there is none to skip."""
+    _check_options(function, {"dtype": dtype, "out": options.pop("out", None)})
+    if np.isnan(a).any():
+        raise _unsupported(f"nan{function.__name__} of data that hold NaN")
+    return function(a, axis, **options)
+
+
+def _pad(a: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> Any:
     if mode != "constant" or np.ndim(constant_values):
         raise _unsupported("pad with anything but one constant")
     inside = np.pad(np.ones(a.shape, bool), pad_width)
@@ -452,6 +460,10 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.full_like: lambda a, fill, dtype=None: np.full(a.shape, fill, dtype or a.dtype),
     np.nansum: lambda a, *args, **options: np.sum(np.where(np.isnan(a), 0, a), *args, **options),
     np.nanmean: _nanmean,
+    **{
+        vars(np)[f"nan{name}"]: functools.partial(_without_nan, vars(np)[name])
+        for name in ("max", "min", "prod", "std", "var", "cumsum", "cumprod")
+    },
     np.pad: _pad,
     np.where: lambda condition, a, b: _jointly_linear(
         lambda pair: np.where(_lift(condition).value, *pair), [a, b]

@@ -51,7 +51,7 @@ def assert_allclose(actual: Any, desired: Any, *, rtol: float = 1e-7, atol: floa
     """
     __tracebackhide__ = True
     actual, desired = as_observables(actual), as_observables(desired)
-    pairs = {None: (actual, desired)}
+    pairs: dict[Hashable, tuple[Any, Any]] = {None: (actual, desired)}
     if isinstance(actual, xr.Dataset) != isinstance(desired, xr.Dataset):
         raise AssertionError("Only one of the two is a Dataset.")
     if isinstance(actual, xr.Dataset):

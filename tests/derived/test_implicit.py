@@ -107,6 +107,7 @@ def test_rosenbrock_valley():
         lambda y: xr.dot(y, y.t * y, dim="t").expand_dims(t=1),
         lambda y: xr.concat([y, y**2], "t"),
         lambda y: y - y.mean("t"),
+        lambda y: y.cumsum("t") * y.max("t") / y.std("t") + y.prod("t") - y.min("t"),
         lambda y: abs(1j * y + 1),
     ],
 )

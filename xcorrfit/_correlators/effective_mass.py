@@ -28,10 +28,9 @@ from xcorrfit._statistics.along import (
     gathered_map,
     labels_along,
     observables_along,
-    rebuilt,
 )
 from xcorrfit._statistics.roles import T_Xarray
-from xcorrfit._statistics.samples import observables, variables_of
+from xcorrfit._statistics.samples import observables
 
 KINDS = ("log", "cosh", "sinh")
 _MOST_STEPS = 100
@@ -82,10 +81,10 @@ def _periodic(kind: str, ratio: np.ndarray, here: np.ndarray, there: np.ndarray)
 
 def _check_whole(values: np.ndarray, times: np.ndarray, dim: Hashable) -> None:
     """Refuse to count the period of correlators that do not rise again, like half of one."""
-    first, middle, last = np.argsort(times)[[1, len(times) // 2, -1]]
+    first, before, middle, last = np.argsort(times)[[1, len(times) // 2 - 1, len(times) // 2, -1]]
     size = np.log(np.abs(values))
     # The neighbour of the middle stands in for it, since an odd correlator is zero there.
-    lowest = np.fmax(size[..., middle], size[..., np.argsort(times)[len(times) // 2 - 1]])
+    lowest = np.fmax(size[..., middle], size[..., before])
     balance = 2 * size[..., last] - size[..., first] - lowest
     if len(times) > 5 and (balance < 0).sum() > (balance >= 0).sum():
         raise DataError(
@@ -110,7 +109,7 @@ def effective_mass(obj: T_Xarray, kind: str, dim: Hashable, period: Period) -> T
     if counted:
         period = counted_period(arrays.values(), dim, times)
 
-    variables = {name: array.variable for name, array in variables_of(means).items()}
+    masses = {}
     for name, array in arrays.items():
         if array.dtype.kind == "c":
             raise DataError(f"{name or 'The correlator'!r} is complex. Take .real, .imag or abs().")
@@ -139,5 +138,6 @@ def effective_mass(obj: T_Xarray, kind: str, dim: Hashable, period: Period) -> T
             np.moveaxis(pairs, -2, axis),
             array.data,
         )
-        variables[name] = xr.Variable(array.dims, data)
-    return rebuilt(means, variables, means.coords)
+        masses[name] = array.copy(deep=False, data=data)
+        masses[name].attrs = {}  # the units and the description were those of the correlator
+    return masses[means.name] if isinstance(means, xr.DataArray) else means.assign(masses)

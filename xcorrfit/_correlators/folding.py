@@ -74,8 +74,9 @@ def fold(obj: T_Xarray, dim: Hashable, parity: int, period: Period) -> T_Xarray:
     kept = np.unique(np.concatenate([d[~beyond] for d, _, beyond in images.values()]))
     kept = kept[np.diff(kept, prepend=-np.inf) > close]
     starts = kept.copy()
-    own, slot = np.nonzero(np.abs(times[:, None] - kept) <= close)
-    kept[slot] = times[own]
+    ordered = np.sort(times)
+    nearest = ordered[np.minimum(ordered.searchsorted(kept - close), len(ordered) - 1)]
+    kept = np.where(np.abs(nearest - kept) <= close, nearest, kept)
     exact = labels.dtype.kind == "f" or (kept == np.rint(kept)).all()
     new = kept.astype(labels.dtype if exact else float)
 

@@ -26,8 +26,8 @@ from xcorrfit._statistics.along import (
     observables_along,
     per_element,
 )
-from xcorrfit._statistics.labels import Frame, as_dims, coords_along, place, second
-from xcorrfit._statistics.roles import Labelled, roles_of
+from xcorrfit._statistics.labels import Frame, as_dims, place, second
+from xcorrfit._statistics.roles import Labelled, T_Xarray, roles_of
 from xcorrfit._statistics.samples import observables
 from xcorrfit._statistics.summary import several
 
@@ -269,7 +269,7 @@ class _Problems:
 
 
 def gevp(
-    obj: Labelled, t0: Any, dims: Any, dim: Hashable, order_at: Any, vectors: bool
+    obj: T_Xarray, t0: Any, dims: Any, dim: Hashable, order_at: Any, vectors: bool
 ) -> xr.Dataset:
     means = observables(obj)
     arrays = observables_along(means, dim)
@@ -283,7 +283,7 @@ def gevp(
     for name, array in arrays.items():
         if not set(dims) <= set(array.dims):
             continue
-        problems = _Problems(array, dim, dims, t0)
+        problems: _Problems = _Problems(array, dim, dims, t0)
         problems.arrange(order_at)
         found = [*problems.eigenvalues_and_energies(), *([problems.vectors()] if vectors else [])]
         sizes = problems.frame.sizes | dict.fromkeys((STATE, dims[0]), array.sizes[dims[0]])
@@ -292,8 +292,9 @@ def gevp(
             own = list(sizes)[: None if key == "vector" else -1]
             value = data.value.reshape([sizes[d] for d in own])
             variables[key] = xr.Variable(own, Observable(value, data.jacobian, data.columns))
-        coords = coords_along(array, own).assign({STATE: np.arange(sizes[STATE])})
-        results[name] = xr.Dataset(variables, coords)
+        labelled = Frame.of(array, [d for d in own if d != STATE])
+        states = Frame.along(STATE, np.arange(sizes[STATE]))
+        results[name] = xr.Dataset(variables, (labelled * states).coords)
     if not results:
         raise DataError(f"No variable with errors has the dimensions {listing([dim, *dims])}.")
     return several(means, results)

@@ -56,15 +56,13 @@ def bias(
     central = _labelled(checked_result(f(*replaced(arguments, value_of))))
     reals = joined([half for item in inputs for half in _halves(item)])
     flat = xr.DataArray(xr.Variable("element", reals), name="the arguments")
-    covariance = matrices(flat, "element", method, settings).values
+    covariance = matrices(flat, "element", method, settings).data
     absent = np.isnan(reals.value)
     covariance = np.where(absent[:, None] | absent, 0, covariance)
     # NaN stays NaN, and each element's Hessian meets the covariance one row at a time.
     totals = {name: np.where(a.isnull(), np.nan, 0) for name, a in variables_of(central).items()}
-    for i in np.flatnonzero(covariance.any(axis=1)):
-        first, second = _split(np.eye(1, reals.size, i)[0], inputs), _split(covariance[i], inputs)
-        steps = iter(zip(first, second, strict=True))
-        moved = replaced(arguments, lambda item, steps=steps: dual(item.value, *next(steps)))  # type: ignore[misc]
+    for i in np.flatnonzero(covariance.any(axis=1)).tolist():
+        moved = _moved(arguments, np.stack([np.eye(1, reals.size, i)[0], covariance[i]]))
         with np.errstate(all="ignore"):
             results = variables_of(_labelled(f(*moved)))
         totals = {name: t + part(results[name].data, 3) / 2 for name, t in totals.items()}
@@ -75,15 +73,18 @@ def _halves(item: Observable) -> list[Observable]:
     return [item.real, item.imag] if item.dtype.kind == "c" else [item]
 
 
-def _split(flat: np.ndarray, inputs: Sequence[Observable]) -> list[np.ndarray]:
-    """A vector over the real numbers in the inputs, as one array for each."""
-    found, start = [], 0
-    for item in inputs:
+def _moved(arguments: Sequence[Any], steps: np.ndarray) -> Any:
+    """The arguments as hyper-dual numbers, given two directions among all their real numbers."""
+    start = 0
+
+    def move(item: Observable) -> Any:
+        nonlocal start
         units = [1, 1j] if item.dtype.kind == "c" else [1]
-        stop = start + len(units) * item.size
-        found.append((units @ flat[start:stop].reshape(len(units), item.size)).reshape(item.shape))
-        start = stop
-    return found
+        own = steps[:, start : start + len(units) * item.size].reshape(2, len(units), item.size)
+        start += own[0].size
+        return dual(item.value, *(units @ own).reshape(2, *item.shape))
+
+    return replaced(arguments, move)
 
 
 def _labelled(result: Any) -> Any:

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from xcorrfit._errors import DataError, listing, suggestion
+from xcorrfit._limits import DENSE_POINTS, check_limit
 from xcorrfit._observable.array import Observable, value_of
 from xcorrfit._observable.jacobian import linear_map
 from xcorrfit._observable.split import groups_of
@@ -28,6 +29,7 @@ def _stencils(x: np.ndarray, at: np.ndarray, degree: int) -> tuple[np.ndarray, .
     if degree > 1:
         from scipy.interpolate import make_interp_spline
 
+        check_limit(len(x), DENSE_POINTS, "points of a spline", "Select those that you need.")
         spline = make_interp_spline(x, np.eye(len(x)), degree)
         weights, hit = spline(at), at[..., None] == x
         weights = np.where(hit.any(axis=-1, keepdims=True), hit, weights)
@@ -35,7 +37,7 @@ def _stencils(x: np.ndarray, at: np.ndarray, degree: int) -> tuple[np.ndarray, .
     if degree == 0:
         nearest = ((x[1:] + x[:-1]) / 2).searchsorted(at)[..., None]
         return nearest, np.ones(nearest.shape), np.zeros(nearest.shape)
-    points = np.clip(x.searchsorted(at), 1, len(x) - 1)[..., None] + [-1, 0]
+    points = np.clip(x.searchsorted(at), 1, len(x) - 1)[..., None] + np.arange(-1, 1)
     width = np.diff(x[points])
     share = (at[..., None] - x[points[..., :1]]) / width
     return points, np.concatenate([1 - share, share], axis=-1), [-1, 1] / width
@@ -119,7 +121,7 @@ def _target(means: Labelled, name: Hashable, dim: Hashable, given: Any) -> xr.Da
         target = xr.DataArray(xr.Variable([name] * np.ndim(target), target))
     if target.dtype.kind not in "iuf":
         raise DataError(f"The positions for {name!r} must be real numbers, not {target.dtype}.")
-    others = means.drop_dims(dim) if isinstance(means, xr.Dataset) else means.isel({dim: 0})
+    others = means.drop_dims([dim]) if isinstance(means, xr.Dataset) else means.isel({dim: 0})
     return matched(target, others, f"the positions for {name!r}")
 
 

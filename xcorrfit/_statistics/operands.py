@@ -17,7 +17,7 @@ from xcorrfit.hyperdual import HyperDual, _lift, _made
 def as_observables(item: Any) -> Any:
     """Samples averaged; anything else as it is."""
     if isinstance(item, xr.DataArray | xr.Dataset) and has_errors(item, roles_of(item)):
-        return observables(item)
+        return observables(item)  # type: ignore[type-var]
     return item
 
 
