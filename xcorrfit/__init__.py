@@ -21,6 +21,7 @@ from xcorrfit._errors import (
 from xcorrfit._io.gvar_objects import from_gvar
 from xcorrfit._io.open import open_dataset
 from xcorrfit._io.pyerrors_read import from_pyerrors
+from xcorrfit._io.qmbf.call import open_mbf
 from xcorrfit._statistics.bias import bias
 from xcorrfit._statistics.gaussian import gaussian
 from xcorrfit._statistics.implicit import minimize, root
@@ -50,6 +51,7 @@ __all__ = [
     "minimize",
     "models",
     "open_dataset",
+    "open_mbf",
     "resampling",
     "root",
     "simulate",
