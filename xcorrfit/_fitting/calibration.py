@@ -26,10 +26,10 @@ from xcorrfit._observable.gamma import estimate_series
 from xcorrfit._statistics.p_values import tail_probability
 
 _SEED = 20221101  # a fixed rule of integration, so that a repeated call gives the same numbers
-_WINDOWS = 1000  # in all surrogates together; the p-value is then good to about 10% of itself
-_FEWEST, _MOST = 4, 64
+_WINDOWS = 500  # in all surrogates together; the p-value is then good to about 10% of itself
+_FEWEST, _MOST = 4, 32
 _NEGLIGIBLE = 0.01  # a shift of χ² by this many standard deviations needs no correction
-_NUMBERS_AT_ONCE = 2**20
+_NUMBERS_AT_ONCE = 2**18
 
 
 class Calibrated(NamedTuple):
@@ -98,7 +98,7 @@ class Simulation:
         self._noise, self._weigher = noise, weigher
         self._jacobian, self._stiffness = jacobian, stiffness
         self._windows = [windows[chain.name] for chain in noise.chains]
-        self._generator = np.random.default_rng(_SEED)
+        self._generator = np.random.Generator(np.random.SFC64(_SEED))
 
     @functools.cached_property
     def _models(self) -> list[Surrogate]:

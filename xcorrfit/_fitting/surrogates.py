@@ -14,12 +14,13 @@ import numpy as np
 
 from xcorrfit._fitting import roots
 from xcorrfit._fitting.noise import Chain
+from xcorrfit._kernels.autoregression import centred_arma
 from xcorrfit._observable import field
 from xcorrfit._observable.gamma import autocovariance, estimate_series
 from xcorrfit._observable.layout import Layout
 
-_ROUNDS = 3
-_TRIALS = 2
+_ROUNDS = 2
+_TRIALS = 1
 
 
 def _modes(series: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -89,9 +90,9 @@ class Surrogate:
         norms = np.linalg.norm(series, axis=2, keepdims=True)
         own = autocovariance(series / np.where(norms > 0, norms, 1), layout, 2)[0]
         self._rho = np.full(len(seen), np.clip(own[1] / own[0], -slowest, slowest))
-        noise = self._spectra(_TRIALS, layout, generator)
+        noise = generator.standard_normal((_TRIALS, len(seen), layout.length))
         for _ in range(_ROUNDS):
-            rho, modes = _modes(self._coloured(noise, layout), layout)
+            rho, modes = _modes(self._coloured(noise.copy(), layout), layout)
             if rho.shape[1] < len(seen):
                 return
             shown = np.arctanh(rho.clip(-slowest, slowest)).mean(axis=0)
@@ -108,22 +109,17 @@ class Surrogate:
         """The a_j."""
         return np.where(self._rho > 0, 1 - (1 - self._rho) / self._stretch, self._rho)
 
-    def _spectra(self, count: int, layout: Layout, generator: np.random.Generator) -> np.ndarray:
-        """White noise of unit variance, in Fourier space."""
-        from scipy import fft
-
-        size = 2 * fft.next_fast_len((layout.length + 1) // 2, real=True)
-        noise = generator.standard_normal((count, len(self._rho), size + 2)).view(complex)
-        noise[..., [0, -1]] *= np.sqrt(2)
-        return noise * np.sqrt(size / 2)
-
     def _coloured(self, noise: np.ndarray, layout: Layout) -> np.ndarray:
-        from scipy import fft
-
-        rho, decay = self._rho[:, None], self._decay()[:, None]
-        cosine = np.cos(np.linspace(0, np.pi, noise.shape[-1]))
-        power = 1 + 2 * rho * (cosine - decay) / (1 - 2 * decay * cosine + decay**2)
-        return _centred(fft.irfft(noise * np.sqrt(power.clip(0)))[..., layout.slots], layout)
+        """Modes of unit variance, in place of `noise`."""
+        rho, decay = self._rho, self._decay()
+        # x(t) − a x(t−1) is a moving average of two terms, with these two autocovariances.
+        square, product = 1 + decay * (decay - 2 * rho), rho - decay
+        plus, minus = (np.sqrt(np.maximum(square + sign * 2 * product, 0)) for sign in (1, -1))
+        present = np.zeros(layout.length)
+        present[layout.slots] = 1
+        coefficients = np.column_stack([decay, (plus + minus) / 2, (plus - minus) / 2])
+        centred_arma(noise, layout.segments, present, coefficients)
+        return noise
 
     def covariance(self) -> np.ndarray:
         """The exact covariance of the mean of a surrogate."""
@@ -136,21 +132,6 @@ class Surrogate:
 
     def draw(self, count: int, generator: np.random.Generator) -> Chain:
         layout = self.chain.layout
-        if self._lagged:
-            modes = self._coloured(self._spectra(count, layout, generator), layout)
-        else:
-            modes = _centred(
-                generator.standard_normal((count, len(self._rho), layout.size)), layout
-            )
-        return self.chain._replace(units=np.arange(count), series=self._mixing @ modes)
-
-
-def _centred(samples: np.ndarray, layout: Layout) -> np.ndarray:
-    """Samples as fluctuations on the grid."""
-    samples = samples - samples.mean(axis=-1, keepdims=True)
-    series = np.zeros((*samples.shape[:2], layout.length))
-    for source, target, length in layout.runs if len(layout.runs) < 32 else ():
-        series[..., target : target + length] = samples[..., source : source + length]
-    if len(layout.runs) >= 32:
-        series[..., layout.slots] = samples
-    return series
+        noise = generator.standard_normal((count, len(self._rho), layout.length))
+        series = self._mixing @ self._coloured(noise, layout)
+        return self.chain._replace(units=np.arange(count), series=series)
