@@ -23,7 +23,7 @@ from xcorrfit._observable.analysis import Analysis
 from xcorrfit._observable.gamma import Estimate, estimate_series
 from xcorrfit._statistics.covariance import correlation_of
 from xcorrfit._statistics.estimated import Share, shares_of, squared_autocorrelation
-from xcorrfit._statistics.nuisance import cholesky_factors, is_low_rank, whitened_loadings
+from xcorrfit._statistics.nuisance import cholesky_factors, is_low_rank, triangle, whitened_loadings
 from xcorrfit._statistics.p_values import tail_probability
 
 # Beyond these the approximations fail in simulations (see docs/systematics.md).
@@ -33,12 +33,12 @@ _SLOWEST_MODE = 5.0
 
 def _cut_low_rank(loadings: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """The λ for V = 1 + UUᵀ. Only as many as U has columns differ from 1."""
-    reduced = np.linalg.qr(loadings[kept], mode="r")
+    reduced = triangle(loadings[kept])
     own, k = np.eye(len(reduced)), loadings.shape[1]
     # (V⁻¹)ₖₖ is the inverse of the covariance of the kept points given the others.
-    others = np.linalg.qr(np.vstack([loadings[~kept], np.eye(k)]), mode="r")
+    others = triangle(np.vstack([loadings[~kept], np.eye(k)]))
     given = np.linalg.solve(others.T, reduced.T)
-    root = np.linalg.qr(np.vstack([given, own]), mode="r")
+    root = triangle(np.vstack([given, own]))
     singular = np.linalg.svd(np.linalg.solve(root.T, np.hstack([reduced, own])), compute_uv=False)
     return np.concatenate([singular**2, np.ones(kept.sum() - len(reduced))])
 
@@ -137,14 +137,15 @@ def p_values(
     from scipy.linalg import solve_triangular
     from scipy.special import chdtrc
 
-    dof, doubts = kept.sum(axis=1), {}
+    dof = kept.sum(axis=1)
+    doubts: dict[int, str] = {}
     p = np.where(dof > 0, chdtrc(np.maximum(dof, 1), chi2), np.nan)
     cut = (present != kept).any(axis=1) & (dof > 0)
     if not cut.any() and not analysis.split.has_chains:
         return p, doubts
     if is_low_rank(analysis, part := analysis.gaussian_part(), present):
         loadings = whitened_loadings(part, present)
-        for unit in np.flatnonzero(cut):
+        for unit in np.flatnonzero(cut).tolist():
             p[unit] = _tail(_cut_low_rank(loadings[unit], kept[unit]), chi2[unit], _Law())
         return p, doubts
     covariances, shares = analysis.covariance(), shares_of(analysis, present, "scaled")

@@ -64,7 +64,7 @@ def vectors_of(
     A Dataset becomes one array, under the key None, if `dim` includes ``variable``; with `across`
     also if `dim` is None.
     """
-    means = observables(obj, settings)
+    means: Labelled = observables(obj, settings)  # type: ignore[type-var]
     dims = list(dim) if isinstance(dim, list | tuple) else [dim]
     across = across if dim is None else VARIABLE in set(dims) - set(means.dims)
     if isinstance(means, xr.Dataset) and across:

@@ -122,7 +122,7 @@ def _eigenmodes(points: Points, method: str, recipe: Recipe, n_samples: int | No
         np.full((batch, n, n), np.nan),
     )
     condition = np.full(batch, np.nan)
-    for unit in np.flatnonzero(present.any(axis=1)):
+    for unit in np.flatnonzero(present.any(axis=1)).tolist():
         own = np.flatnonzero(present[unit])
         covariance, y = covariances[unit][np.ix_(own, own)], analysis.value[unit, own]
         if recipe.of == "corr":

@@ -176,7 +176,7 @@ def _central(value: Any, others: list[Any]) -> tuple[xr.DataArray, np.ndarray | 
     if not isinstance(array, xr.DataArray):
         # Plain values take the labels of a labelled uncertainty.
         frames = [
-            Frame.of(a, [d for d in a.dims if d != SYSTEMATIC and d not in map(second, a.dims)])
+            Frame.of(a, [d for d in a.dims if d not in {SYSTEMATIC, *map(second, a.dims)}])
             for a in map(_labelled, others)
             if isinstance(a, xr.DataArray)
         ]

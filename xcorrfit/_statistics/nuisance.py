@@ -71,6 +71,11 @@ def cholesky_factors(matrices: np.ndarray) -> np.ndarray:
     return factors
 
 
+def triangle(matrices: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
 def restricted(matrices: np.ndarray, present: np.ndarray) -> np.ndarray:
     """The matrices with the rows and columns of the identity for points that are not `present`."""
     if present.all():
@@ -97,7 +102,7 @@ def _low_rank(
     system = np.zeros((batch, n + k, k + 1))
     system[:, :n, :k], system[:, n:, :k] = whitened_loadings(part, present), np.eye(k)
     system[:, :n, k] = residual / np.sqrt(np.where(present, part.variance, 1))
-    upper = np.linalg.qr(system, mode="r")
+    upper = triangle(system)
     inverse = np.linalg.inv(upper[:, :k, :k])
     return upper[:, k, k] ** 2, (inverse @ upper[:, :k, k:])[..., 0], (inverse**2).sum(axis=2)
 

@@ -139,9 +139,9 @@ def _draw_inputs(split: Split, seed: int, moves: np.ndarray) -> dict[str, Origin
         for step, z in _normals(seed, block.name, block.size, n):
             moves[units, step] += loadings @ z
     if shared:
-        places, normals = map(np.array, zip(*shared, strict=True))
+        offsets, numbers = map(np.array, zip(*shared, strict=True))
         whole = csr_array((weights, (rows, columns)), (split.size, split.columns.size))
-        moves += whole[:, places] @ normals
+        moves += whole[:, offsets] @ numbers
     return origins
 
 
