@@ -10,14 +10,50 @@ import math
 
 import numpy as np
 
-from xcorrfit._kernels.jit import kernel
+from xcorrfit._kernels.jit import bare_kernel, kernel, subroutine
+from xcorrfit._kernels.vectors import add, fill
+from xcorrfit._kernels.views import four, fours, gather, prefetch, total, view
 
-DIRECT_LAGS = 64  # beyond this many lags the FFT is faster
-FRONT = 16  # zeros that `search_windows` needs before a chain,
-BACK = DIRECT_LAGS + 16  # and after it
+DIRECT_LAGS = 120  # beyond this many lags the FFT is faster
+BACK = 8  # zeros that `search_windows` needs after a chain
+_LAGS_AT_ONCE = 12  # their sums and factors fill the 16 vector registers of AVX2
+_PIECE = 32  # of a strided chain
 
 
-@kernel
+@subroutine
+def _copy_less(source: np.ndarray, step: int, first: float, target: np.ndarray) -> float:
+    """Fill `target` with every `step`-th number of `source`, less `first`. Return its sum."""
+    x, y, sums, rest = fours(source), fours(target), four(0.0), 0.0
+    if step == 1:
+        for i in range(len(y)):
+            y[i] = x[i] - first
+            sums += y[i]
+    else:
+        for i in range(len(y)):
+            y[i] = gather(source, 4 * i * step, step) - first
+            sums += y[i]
+    for i in range(4 * len(y), len(target)):
+        target[i] = source[i * step] - first
+        rest += target[i]
+    return total(sums) + rest
+
+
+@subroutine
+def _centre(row: np.ndarray, runs: np.ndarray, shift: float) -> None:
+    """Subtract `shift` within the runs, and set the rest to zero."""
+    end = 0
+    for r in range(len(runs)):
+        fill(row[end : runs[r, 1]], 0.0)
+        end = runs[r, 1] + runs[r, 2]
+        groups = fours(row[runs[r, 1] : end])
+        for i in range(len(groups)):
+            groups[i] -= shift
+        for i in range(runs[r, 1] + 4 * len(groups), end):
+            row[i] -= shift
+    fill(row[end:], 0.0)
+
+
+@bare_kernel
 def gather_centred(
     flat: np.ndarray,
     elements: np.ndarray,
@@ -27,51 +63,40 @@ def gather_centred(
     out: np.ndarray,
     means: np.ndarray,
 ) -> None:
-    """Copy the chains that start at `elements` in `flat` into `out`, less their means.
+    """Set `out` to the chains that start at `elements` in `flat`, less their means.
 
     A mean is not finite if a value in the runs is not, or if one at `absent` is a number.
     Summing differences from the first value makes the fluctuations of a constant exactly zero.
     """
-    n = 0
-    for e in range(len(elements)):
-        means[e] = 0.0
-    for r in range(len(runs)):
-        length = runs[r, 2]
-        n += length
-        # Strided chains share cache lines, so they are read in short pieces, side by side.
-        piece = length if step == 1 else 64
-        for done in range(0, length, piece):
-            count = min(piece, length - done)
-            for e in range(len(elements)):
-                first = flat[elements[e] + runs[0, 0]]
-                source = flat[elements[e] + runs[r, 0] + done * step :]
-                target = out[e, runs[r, 1] + done :]
-                total = 0.0
-                if step == 1:
-                    for j in range(count):
-                        difference = source[j] - first
-                        target[j] = difference
-                        total += difference
-                else:
-                    for j in range(count):
-                        difference = source[np.uint64(j * step)] - first
-                        target[j] = difference
-                        total += difference
-                means[e] += total
-    for e in range(len(elements)):
-        shift = means[e] / n
-        for r in range(len(runs)):
-            target = out[e, runs[r, 1] :]
-            for j in range(runs[r, 2]):
-                target[j] -= shift
-        means[e] = shift + flat[elements[e] + runs[0, 0]]
+    x, starts, table, rows, sums = view((flat, elements, runs, out, means))
+    count, n = len(starts), 0
+    # Strided chains share cache lines, so they are read in short pieces, side by side. The
+    # processor does not see such a pattern coming, and is told of the following piece.
+    piece, together = (rows.shape[1], 1) if step == 1 else (_PIECE, count)
+    for r in range(len(table)):
+        n += table[r, 2]
+    fill(sums, 0.0)
+    for low in range(0, count, together):
+        for r in range(len(table)):
+            for done in range(0, table[r, 2], piece):
+                source, target = table[r, 0] + done * step, table[r, 1] + done
+                stop = target + min(piece, table[r, 2] - done)
+                for e in range(low, low + together):
+                    if step > 1 and (e & 7 == 0 or e == count - 1):
+                        for j in range(piece, 2 * piece):
+                            prefetch(x, starts[e] + source + j * step)
+                    chain, first = x[starts[e] + source :], x[starts[e] + table[0, 0]]
+                    sums[e] += _copy_less(chain, step, first, rows[e, target:stop])
+        for e in range(low, low + together):
+            _centre(rows[e], table, sums[e] / n)
+            sums[e] = sums[e] / n + x[starts[e] + table[0, 0]]
     for j in range(len(absent)):
-        for e in range(len(elements)):
-            if not math.isnan(flat[elements[e] + absent[j]]):
-                means[e] = np.nan
+        for e in range(count):
+            if not math.isnan(x[starts[e] + absent[j]]):
+                sums[e] = np.nan
 
 
-@kernel
+@bare_kernel
 def add_projection(
     rows: np.ndarray,
     columns: np.ndarray,
@@ -81,55 +106,48 @@ def add_projection(
     out: np.ndarray,
 ) -> None:
     """Add ``weights[k] * data[columns[k]]`` to ``out[rows[k]]``, placed by the runs."""
+    sources, table, targets = view((data, runs, out))
     for k in range(len(rows)):
-        weight = weights[k]
-        for r in range(len(runs)):
-            source = data[columns[k], runs[r, 0] :]
-            target = out[rows[k], runs[r, 1] :]
-            for j in range(runs[r, 2]):
-                target[j] += weight * source[j]
+        source, target = sources[columns[k]], targets[rows[k]]
+        for r in range(len(table)):
+            add(target[table[r, 1] :], weights[k], source[table[r, 0] :][: table[r, 2]])
+
+
+@subroutine
+def _add_lags(row: np.ndarray, lag: int, sums: np.ndarray) -> None:
+    """Add the sums of products at twelve lags from `lag` on: 12 products from 5 loads."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = a = b = four(0.0)
+    early, w, x = fours(row), fours(row[lag:]), fours(row[lag + 1 :])
+    y, z = fours(row[lag + 2 :]), fours(row[lag + 3 :])
+    for i in range(len(z)):
+        a, b, c = early[i], a, b
+        s0, s4, s8 = s0 + a * w[i], s4 + b * w[i], s8 + c * w[i]
+        s1, s5, s9 = s1 + a * x[i], s5 + b * x[i], s9 + c * x[i]
+        s2, s6, s10 = s2 + a * y[i], s6 + b * y[i], s10 + c * y[i]
+        s3, s7, s11 = s3 + a * z[i], s7 + b * z[i], s11 + c * z[i]
+    found = (s0, s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11)
+    for k in range(_LAGS_AT_ONCE):
+        sums[k] += total(found[k])
 
 
 @kernel
-def _add_sixteen_lags(row: np.ndarray, lag: int, sums: np.ndarray) -> None:
-    """Add the sums of products at lags ``lag .. lag + 15``: 16 products from 8 loads."""
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = s10 = s11 = s12 = s13 = s14 = s15 = 0.0
-    early, late = row[FRONT - 12 :], row[FRONT + lag :]
-    for i in range(len(row) - FRONT - BACK + 12):
-        a, b, c, d = early[i + 12], early[i + 8], early[i + 4], early[i]
-        w, x, y, z = late[i], late[i + 1], late[i + 2], late[i + 3]
-        s0, s1, s2, s3 = s0 + a * w, s1 + a * x, s2 + a * y, s3 + a * z
-        s4, s5, s6, s7 = s4 + b * w, s5 + b * x, s6 + b * y, s7 + b * z
-        s8, s9, s10, s11 = s8 + c * w, s9 + c * x, s10 + c * y, s11 + c * z
-        s12, s13, s14, s15 = s12 + d * w, s13 + d * x, s14 + d * y, s15 + d * z
-    found = (s0, s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11, s12, s13, s14, s15)
-    for k in range(16):
-        sums[k] += found[k]
-
-
-@kernel
-def search_windows(
-    series: np.ndarray,
-    pairs: np.ndarray,
-    s: float,
-    out: np.ndarray,
-) -> None:
+def search_windows(series: np.ndarray, pairs: np.ndarray, s: float, out: np.ndarray) -> int:
     """Sum lags of each ``series[u]`` (a trace over its rows) until Wolff's criterion is met.
 
-    Writes Γ(0), τ(W) before its floor, and W to the rows of `out`. W is -1 where the window is
-    too long for direct sums. `pairs` counts the products at each lag that may be used.
+    Writes Γ(0), τ(W) before its floor, and W to the rows of `out`. Where the window is too long
+    for direct sums, W is minus a guess of it; returns how often. `pairs` counts the products at
+    each lag that may be used.
     """
-    n = pairs[0]
-    sums = np.empty(16)
-    for u in range(series.shape[0]):
-        gamma0, tau, window = 0.0, 0.5, -1
+    scratch = np.empty(_LAGS_AT_ONCE)
+    chains, n, unfinished = view(series), pairs[0], 0
+    for u in range(len(chains)):
+        gamma0, tau, window = 0.0, 0.5, -DIRECT_LAGS
         for lag in range(min(DIRECT_LAGS, len(pairs))):
-            if lag % 16 == 0:
-                for k in range(16):
-                    sums[k] = 0.0
-                for i in range(series.shape[1]):
-                    _add_sixteen_lags(series[u, i], lag, sums)
-            gamma = sums[lag % 16] / max(pairs[lag], 1.0)
+            if lag % _LAGS_AT_ONCE == 0:
+                fill(view(scratch), 0.0)
+                for i in range(chains.shape[1]):
+                    _add_lags(chains[u, i], lag, view(scratch))
+            gamma = scratch[lag % _LAGS_AT_ONCE] / max(pairs[lag], 1.0)
             if lag == 0:
                 gamma0 = gamma
                 if not 0.0 < gamma0 < np.inf or len(pairs) == 1:
@@ -144,19 +162,26 @@ def search_windows(
             if math.exp(-lag / slow) < slow / math.sqrt(lag * n):
                 window = lag
                 break
-            if lag == 15 and gamma > 0.4 * gamma0:
-                break
+            if lag == _LAGS_AT_ONCE - 1 and gamma > 0.5 * gamma0 and len(pairs) > DIRECT_LAGS:
+                # The window of a single exponential with this decay.
+                slow = s * lag / math.log(max(gamma0 / gamma, 1 + 1 / n))
+                guess = 0.5 * slow * math.log(max(n / slow, math.e) * 4)
+                if guess > DIRECT_LAGS:
+                    window = -int(min(guess, n))
+                    break
         out[0, u], out[1, u], out[2, u] = gamma0, tau, window
+        unfinished += window < 0
+    return unfinished
 
 
 @kernel
 def rho_variance(rho: np.ndarray, lag: int) -> float:
     """N times the squared error of ρ(lag), in the approximation of Madras and Sokal."""
-    total = 0.0
+    squares = 0.0
     for k in range(1, len(rho) - lag):
         term = rho[k + lag] + rho[abs(k - lag)] - 2 * rho[k] * rho[lag]
-        total += term * term
-    return total
+        squares += term * term
+    return squares
 
 
 @kernel

@@ -111,7 +111,8 @@ def bare_kernel(function: F) -> F:
 # What only kernels call. A subroutine creates no array, unless it is `counted`. A `short` one costs
 # no call. numba optimises a function anew with each level of its callers; `inlined` is no level.
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
-subroutine = numba.njit(**_INNER)
-short = numba.njit(**_INNER | {"forceinline": True})
-counted = numba.njit(**_INNER | {"_nrt": True})
-inlined = numba.njit(inline="always")
+_jit: Any = numba.njit
+subroutine = _jit(**_INNER)
+short = _jit(**_INNER | {"forceinline": True})
+counted = _jit(**_INNER | {"_nrt": True})
+inlined = _jit(inline="always")

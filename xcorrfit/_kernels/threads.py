@@ -6,6 +6,7 @@ import contextlib
 import contextvars
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,7 @@ def thread_count() -> int:
     """The number of threads to use now.
 
     Off the main thread (in dask, or in our own threads) somebody else already spreads the work.
+    The same is assumed in a worker process, unless the environment names a number.
     """
     if _SHARING.get() or threading.current_thread() is not threading.main_thread():
         return 1
@@ -28,6 +30,9 @@ def thread_count() -> int:
     given = given or os.environ.get("OMP_NUM_THREADS", "").strip()
     if given.isdecimal() and int(given) > 0:
         return int(given)
+    processes = sys.modules.get("multiprocessing.process")
+    if processes is not None and processes.parent_process() is not None:
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -49,8 +54,12 @@ def for_chunks(
     later fork is safe.
     """
     chunk = max(1, chunk)
-    starts = iter(range(0, total, chunk))
     helpers = min(thread_count(), -(-total // chunk)) - 1 if total > chunk else 0
+    if helpers <= 0:
+        for start in range(0, total, chunk):
+            task(start, min(start + chunk, total))
+        return
+    starts = iter(range(0, total, chunk))
     failures: list[BaseException] = []
     lock = threading.Lock()
 
@@ -69,19 +78,16 @@ def for_chunks(
         _SHARING.set(True)
         work()
 
-    if helpers <= 0:
-        work()
-    else:
-        # Each thread gets a copy of the caller's context, which holds NumPy's error state.
-        threads = [
-            threading.Thread(target=contextvars.copy_context().run, args=(share,), daemon=True)
-            for _ in range(helpers)
-        ]
-        with _blas_libraries().limit(limits=1) if blas else contextlib.nullcontext():
-            for thread in threads:
-                thread.start()
-            contextvars.copy_context().run(share)
-            for thread in threads:
-                thread.join()
+    # Each thread gets a copy of the caller's context, which holds NumPy's error state.
+    threads = [
+        threading.Thread(target=contextvars.copy_context().run, args=(share,), daemon=True)
+        for _ in range(helpers)
+    ]
+    with _blas_libraries().limit(limits=1) if blas else contextlib.nullcontext():
+        for thread in threads:
+            thread.start()
+        contextvars.copy_context().run(share)
+        for thread in threads:
+            thread.join()
     if failures:
         raise failures[0]

@@ -6,6 +6,7 @@ expected χ² needs (Bruno and Sommer eq. 3.8).
 
 from __future__ import annotations
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -63,8 +64,8 @@ def autocovariance(series: np.ndarray, layout: Layout, lags: int | None = None) 
 
 def _long_windows(series: np.ndarray, layout: Layout, s: float, sums: np.ndarray) -> None:
     """Finish the window search of the units that `search_windows` gave up on."""
-    lags = 1024
     while len(pending := np.flatnonzero(sums[2] < 0)):
+        lags = 2 ** math.ceil(math.log2(-1.25 * sums[2, pending].min()))
         gamma = autocovariance(
             series if len(pending) == len(series) else series[pending], layout, lags
         )
@@ -75,8 +76,8 @@ def _long_windows(series: np.ndarray, layout: Layout, s: float, sums: np.ndarray
         stop[:, -1] |= lags >= len(layout.pairs)
         found = np.flatnonzero(stop.any(axis=1))
         first = stop[found].argmax(axis=1)
+        sums[2, pending] = -2 * lags
         sums[1:3, pending[found]] = tau[found, first], first + 1
-        lags *= 8
 
 
 def _last_window(layout: Layout, windowing: Windowing) -> int:
@@ -101,8 +102,8 @@ def _sums(series: np.ndarray, layout: Layout, windowing: Windowing) -> np.ndarra
     if windowing.independent:
         sums[0], sums[1] = np.einsum("urt,urt->u", series, series) / layout.size, 0.5
     elif windowing.window is None and not windowing.tau_exp:
-        search_windows(series, layout.pairs, windowing.S, sums)
-        _long_windows(series, layout, windowing.S, sums)
+        if search_windows(series, layout.pairs, windowing.S, sums):
+            _long_windows(series, layout, windowing.S, sums)
     else:
         given = None if windowing.window is None else _given_window(layout, windowing.window)
         tau_exp, last = windowing.tau_exp / layout.spacing, _last_window(layout, windowing)
@@ -143,6 +144,11 @@ def _measure(series: np.ndarray, layout: Layout, windowing: Windowing) -> np.nda
     return out
 
 
+def _few(layout: Layout, tau: np.ndarray) -> np.ndarray:
+    """Whether there are fewer than about 50 effective samples. White noise needs only 25."""
+    return layout.size < 100 * tau - 25
+
+
 def _chain_doubts(
     layout: Layout, windowing: Windowing, tau: np.ndarray, window: np.ndarray
 ) -> np.ndarray:
@@ -153,7 +159,7 @@ def _chain_doubts(
     # With hardly any neighbours one step apart, the window closes before it sees a correlation.
     if len(layout.pairs) > 1 and layout.pairs[1] < 0.1 * (layout.size - len(layout.replicas)):
         doubt[:] = Doubt.IRREGULAR
-    short = layout.size < 100 * tau - 25
+    short = _few(layout, tau)
     if windowing.window is None:
         short |= window >= _last_window(layout, windowing)
     doubt[short] = Doubt.SHORT
@@ -167,7 +173,8 @@ def _finish(measured: np.ndarray, layout: Layout, windowing: Windowing) -> Estim
         # The bias factor is left out, and the "window" of the error of the error is a volume.
         tau_int, reach = tau, field.ball_size(layout.sites, window) / 2
         variance = 2 * tau * gamma0 / (n - windowing.independent)
-        doubt = field.too_small(layout, windowing, window) * float(Doubt.SHORT)
+        small = field.too_small(layout, windowing, window) | ((window > 0) & _few(layout, tau))
+        doubt = small * float(Doubt.SHORT)
     else:
         tau_int, reach = tau * (1 + (2 * window + 1) / n) / (1 + 1 / n) + tail, window + 0.5
         variance = 2 * tau_int * gamma0 * (1 + 1 / n) / n

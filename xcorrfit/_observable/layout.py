@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 
 from xcorrfit._errors import DataError, SourceClashError, listing
-from xcorrfit._kernels.chains import BACK, DIRECT_LAGS, FRONT
+from xcorrfit._kernels.chains import BACK, DIRECT_LAGS
 from xcorrfit._kernels.spectral import lag_sums
 from xcorrfit._limits import CONFIGURATION_SPAN, check_limit
 
@@ -99,7 +99,7 @@ class Layout:
 
     @cached_property
     def segments(self) -> np.ndarray:
-        """(start, length) of each replica on the grid, with zeros between and around them."""
+        """(start, length) of each replica on the grid, with zeros between and after them."""
         if self.sites:
             return np.column_stack([np.cumsum(self.counts) - self.counts, self.counts])
         spans = [round((times[-1] - times[0]) / self.spacing) + 1 for times in self.times]
@@ -111,8 +111,13 @@ class Layout:
         )
         segments = np.empty((len(spans), 2), np.int64)
         padded = np.array(spans) + min(DIRECT_LAGS, max(spans) // 2)
-        segments[:, 0], segments[:, 1] = FRONT + np.cumsum(padded) - padded, spans
+        segments[:, 0], segments[:, 1] = np.cumsum(padded) - padded, spans
         return segments
+
+    @cached_property
+    def complete(self) -> bool:
+        """Whether no replica has a hole on the grid."""
+        return bool(self.segments[:, 1].sum() == self.size)
 
     @cached_property
     def length(self) -> int:
@@ -134,6 +139,8 @@ class Layout:
     @cached_property
     def runs(self) -> np.ndarray:
         """The runs that lay consecutive measurements onto the grid."""
+        if self.complete:
+            return np.column_stack([self.counts.cumsum() - self.counts, self.segments])
         return runs_of(np.arange(self.size), self.slots)
 
     @cached_property
@@ -141,7 +148,7 @@ class Layout:
         """The number of pairs at each lag below half the longest replica."""
         spans = self.segments[:, 1]
         lags = max(1, int(spans.max()) // 2)
-        if spans.sum() == self.size:
+        if self.complete:
             pairs = np.zeros(lags)
             for span in spans:
                 pairs[:span] += np.arange(span, max(0, span - lags), -1)

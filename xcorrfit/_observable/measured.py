@@ -72,7 +72,7 @@ class Measured(Bundle):
     def series(self, start: int, stop: int) -> np.ndarray:
         if self._on_grid is None:
             self._on_grid = runs_of(self.present, self.layout.slots, self._step)
-        out = np.zeros((stop - start, self.layout.length))
+        out = np.empty((stop - start, self.layout.length))
         self._gather(start, stop, self._on_grid, out)
         return out[:, None, :]
 

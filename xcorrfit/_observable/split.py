@@ -74,7 +74,7 @@ class Bundle:
 
     def chunk(self) -> int:
         """How many units fit into the cache together."""
-        return max(1, 2**16 // (len(self.positions) * self.layout.length))
+        return max(1, 2**17 // (len(self.positions) * self.layout.length))
 
 
 @dataclass
@@ -102,10 +102,13 @@ def _bundle(parts: list[tuple[ChainBlock, Entries]], width: int) -> Bundle:
         if block.layout is not layout and block.layout.key != layout.key:
             slots = layout.slots[layout.places_of(block.layout)]
             runs = runs_of(np.arange(len(slots)), slots)
-        local = units.searchsorted(rows // width) * len(positions)
-        local += positions.searchsorted(rows % width)
+        local = rows
+        if len(positions) < width or len(units) <= units[-1]:
+            local = units.searchsorted(rows // width) * len(positions)
+            local += positions.searchsorted(rows % width)
         scale = layout.size / block.layout.size
-        terms.append((block.data, runs, Entries(local, columns, weights * scale)))
+        data = np.ascontiguousarray(block.data)
+        terms.append((data, runs, Entries(local, columns, weights * scale)))
     stored = tuple(dict.fromkeys(block.settings for block, _ in parts))
     return _Projection(name, layout, stored, units, positions, terms)
 

@@ -34,11 +34,11 @@ def _curves(
                 "error grows."
             )
         steps = np.arange(min(len(layout.pairs), int(reach / layout.spacing + 1e-9) + 1))
-        for unit in np.flatnonzero(chosen):
+        for unit in np.flatnonzero(chosen).tolist():
             gamma = autocovariance(bundle.series(unit, unit + 1), layout)[0]
             if gamma[0] > 0:
                 rho = gamma / gamma[0]
-                noise = np.sqrt([rho_variance(rho, step) / n for step in steps])
+                noise = np.sqrt([rho_variance(rho, step) / n for step in steps.tolist()])
                 tau = np.cumsum(rho[steps]) - 0.5
                 tau_error = 2 * np.abs(tau) * np.sqrt(np.abs(steps + 0.5 - tau) / n)
                 rows = [rho[steps], noise, tau * layout.spacing, tau_error * layout.spacing]

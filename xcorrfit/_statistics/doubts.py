@@ -26,13 +26,18 @@ _REASONS = {
         "independent samples (S=0) need 2"
     ),
 }
+_SMALL_FIELD = (
+    "the master field is too small for its correlation length ({n:.0f} sites, radius {radius:g}). "
+    "Use a larger field, or several along 'replica'"
+)
 
 
 def _explanation(errors: Errors, element: int, where: str) -> str:
     doubt = Doubt(errors.doubt[element])
     for bundle, found in errors.contributions:
         for i in np.flatnonzero((bundle.units == element) & (found.doubt == doubt)):
-            reason = _REASONS[doubt].format(n=found.n_samples[i], tau=found.tau_int[i])
+            text = _SMALL_FIELD if bundle.layout.sites and doubt == Doubt.SHORT else _REASONS[doubt]
+            reason = text.format(n=found.n_samples[i], tau=found.tau_int[i], radius=found.window[i])
             return f"{where}: in the ensemble {bundle.name!r} {reason}."
     raise AssertionError("every doubt comes from a contribution")
 
@@ -49,7 +54,7 @@ def doubts_text(analyses: Iterable[tuple[Errors, Callable[[int], str]]]) -> str:
             continue
         doubt = errors.doubt
         total += doubt.size
-        doubtful += np.count_nonzero(doubt > Doubt.CONSTANT)
+        doubtful += int(np.count_nonzero(doubt > Doubt.CONSTANT))
         hopeless &= bool(np.isnan(errors.variance).all())
         element = int(doubt.argmax())
         if doubt[element] > (worst[0] if worst else Doubt.CONSTANT):

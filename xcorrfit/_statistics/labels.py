@@ -28,6 +28,12 @@ def coords_along(obj: Labelled, dims: Iterable[Hashable]) -> xr.Coordinates:
     return xr.Coordinates(kept, indexes)
 
 
+def labelled(variable: xr.Variable, coords: xr.Coordinates, name: Hashable) -> xr.DataArray:
+    """A DataArray of parts that are known to fit, without xarray's checks and deep copies."""
+    own = {key: coordinate.copy(deep=False) for key, coordinate in coords.variables.items()}
+    return xr.DataArray(variable, own, name=name, indexes=dict(coords.xindexes), fastpath=True)
+
+
 @dataclass(frozen=True)
 class Frame:
     """The labels of an array, without its data."""
@@ -74,7 +80,7 @@ class Frame:
 
     def array(self, data: Any, name: Hashable = None, attrs: Mapping | None = None) -> xr.DataArray:
         variable = xr.Variable(self.dims, data.reshape(self.shape), attrs)
-        return xr.DataArray(variable, self.coords, name=name)
+        return labelled(variable, self.coords, name)
 
     def dataset(self, variables: Mapping[str, np.ndarray]) -> xr.Dataset:
         shaped = {name: (self.dims, data.reshape(self.shape)) for name, data in variables.items()}

@@ -118,11 +118,11 @@ def set_dims(obj: T_Xarray, **roles: str | Sequence[str] | None) -> T_Xarray:
                 )
         entries[role] = names if role == "sites" else given
     result = with_notes(obj, **entries)
-    found = roles_of(result)
+    found: Roles = roles_of(result)
     taken = [found.replica, found.ensemble, *found.sampled]
-    for name in taken:
-        if taken.count(name) > 1:
-            raise DataError(f"{name!r} would play two roles. Name another dimension for one.")
+    for dim in taken:
+        if taken.count(dim) > 1:
+            raise DataError(f"{dim!r} would play two roles. Name another dimension for one.")
     return result
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from xcorrfit._observable.jacobian import configured, ensembles_of, from_blocks
 from xcorrfit._observable.layout import RESAMPLED, UNNAMED_REPLICA
 from xcorrfit._observable.measured import Ensemble, InfiniteSample, Measured, flat_view, outer_sum
 from xcorrfit._observable.settings import checked, updated
-from xcorrfit._statistics.labels import Frame, coords_along, place
+from xcorrfit._statistics.labels import Frame, coords_along, labelled, place
 from xcorrfit._statistics.origins import sources_of
 from xcorrfit._statistics.roles import (
     DEFAULT_ENSEMBLE,
@@ -91,7 +92,12 @@ class Samples:
         self.ensemble_dim, self.ensembles = labels_of(array, roles.ensemble, DEFAULT_ENSEMBLE)
         self._check_roles()
         self.averaged = [dim for dim in (self.replica_dim, *roles.sampled) if dim is not None]
-        self.frame = Frame.of(array, [dim for dim in array.dims if dim not in self.averaged])
+        self.dims = tuple(dim for dim in array.dims if dim not in self.averaged)
+        self.shape = tuple(array.sizes[dim] for dim in self.dims)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame.of(self.array, self.dims)
 
     def _check_roles(self) -> None:
         sampled = self.roles.sampled
@@ -125,16 +131,16 @@ class Samples:
             order = np.argsort(times)
             offsets[roles.time] = offsets[roles.time][order]
         grid = outer_sum([offsets[dim] for dim in self.averaged]).reshape(len(self.replicas), -1)
-        elements = outer_sum([offsets[dim] for dim in self.frame.dims])
-        units = np.arange(self.frame.size).reshape(self.frame.shape)
+        elements = outer_sum([offsets[dim] for dim in self.dims])
+        units = np.arange(len(elements)).reshape(self.shape)
         if self.ensemble_dim is not None:
-            units = np.moveaxis(units, self.frame.dims.index(self.ensemble_dim), 0)
+            units = np.moveaxis(units, self.dims.index(self.ensemble_dim), 0)
         sites = tuple(self.array.sizes[dim] for dim in roles.sites)
         by_label = list(zip(self.ensembles, units.reshape(len(self.ensembles), -1), strict=True))
         sources = sources_of(
             roles, by_label, times[order], lambda: flat[np.add.outer(elements, grid)]
         )
-        means, found = np.full(self.frame.size, np.nan), []
+        means, found = np.full(len(elements), np.nan), []
         for name, kind, own, chosen, first in sources:
             shared = (
                 grid[:, chosen],
@@ -147,7 +153,7 @@ class Samples:
             try:
                 found += Ensemble(name, flat, elements[own], own, *shared, stored).read(use)
             except InfiniteSample as bad:
-                raise self._not_finite(*bad.args, order[chosen]) from None
+                raise self._not_finite(order[chosen], *bad.args) from None
         for measured, _ in found:
             means[measured.units] = measured.means
         for measured in [m for m, _ in found if m.layout.resampled and len(m.absent)][:1]:
@@ -160,7 +166,7 @@ class Samples:
                 )
         return means, found
 
-    def _not_finite(self, element: int, replica: int, time: int, order: np.ndarray) -> DataError:
+    def _not_finite(self, order: np.ndarray, element: int, replica: int, time: int) -> DataError:
         averaged = Frame.of(self.array, self.averaged)
         index = replica * (averaged.size // len(self.replicas))
         index += time if self.roles.sites else order[time]
@@ -175,7 +181,7 @@ class Samples:
     def observable(self) -> Observable:
         means, found = self.read(Measured.block)
         rows = np.concatenate([np.zeros(0, int), *(measured.units for measured, _ in found)])
-        return from_blocks(means.reshape(self.frame.shape), [block for _, block in found], rows)
+        return from_blocks(means.reshape(self.shape), [block for _, block in found], rows)
 
 
 def call_settings(obj: Labelled, roles: Roles, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -200,7 +206,7 @@ def _averaged(array: xr.DataArray, roles: Roles, settings: Mapping[str, Any]) ->
     samples = [Samples(part, roles, settings) for part in parts]
     real, *imaginary = (part.observable() for part in samples)
     data = real + 1j * imaginary[0] if imaginary else real
-    return xr.Variable(samples[0].frame.dims, data, array.attrs)
+    return xr.Variable(samples[0].dims, data, array.attrs)
 
 
 def has_errors(obj: Labelled, roles: Roles) -> bool:
@@ -220,7 +226,7 @@ def observables(obj: T_Xarray, settings: Mapping[str, Any] | None = None) -> T_X
     gone = before - {dim for variable in variables.values() for dim in variable.dims}
     coords = coords_along(obj, set(obj.dims) - gone)
     if isinstance(obj, xr.DataArray):
-        return xr.DataArray(variables[obj.name], coords, name=obj.name)
+        return labelled(variables[obj.name], coords, obj.name)
     return xr.Dataset(variables, coords, obj.attrs)
 
 
