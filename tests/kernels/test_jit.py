@@ -19,7 +19,7 @@ def start(tmp_path, tmp_path_factory):
     shutil.copy(jit.__file__, tmp_path)
     (tmp_path / "factor.py").write_text("FACTOR = 2\n")
     (tmp_path / "inner.py").write_text(
-        "import factor\nfrom jit import subroutine\n@subroutine\ndef g(x): return factor.FACTOR * x\n"
+        "import factor, jit\n@jit.subroutine\ndef g(x): return factor.FACTOR * x\n"
     )
     (tmp_path / "outer.py").write_text(
         "from inner import g\nfrom jit import kernel\n@kernel\ndef f(x): return g(x) + 1\n"

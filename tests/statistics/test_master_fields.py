@@ -39,6 +39,7 @@ def test_reference(reference, expected):
     assert abs(found.error - wanted["error_pyobs_automatic_radius"]) < found.error_of_error / 2
 
 
+@pytest.mark.filterwarnings("ignore:.*too small for its correlation length")
 @pytest.mark.parametrize("shape", [(41,), (12, 9), (8, 6, 7), (6, 5, 6, 5)])
 def test_the_sum_over_a_ball_in_any_dimension(shape):
     x = fields(2, shape, 0.7)

@@ -141,7 +141,7 @@ def test_fractional_times_set_the_unit(x):
 
 
 def test_bad_settings(two):
-    with pytest.raises(TypeError, match="'tau_ex'. Did you mean 'tau_exp'"):
+    with pytest.raises(TypeError, match=r"'tau_ex'\. Did you mean 'tau_exp'"):
         two.mc.summary(tau_ex=3)
     with pytest.raises(DataError, match="Did you mean 'coarse'"):
         two.mc.configure(S={"corase": 1})

@@ -3,8 +3,8 @@
 A long chain is cut into blocks as long as the window. The products of a block with itself and with
 the next one are a product of their spectra, and the sum over blocks needs one inverse transform.
 Eight stretches of the chain go through each transform together, as the real and imaginary parts
-of a group of four, and spectra stay in bit-reversed order until the end. That is three times
-faster than a library's transform of one block after the other.
+of a group of four, and spectra stay in bit-reversed order until the end. Unlike a library's
+transform, this needs no padded copy of the chain and no pass over the spectra of all blocks.
 """
 
 from __future__ import annotations
@@ -74,7 +74,7 @@ def _transform(z: np.ndarray, turns: np.ndarray) -> None:
 def _add_cross_spectra(
     series: np.ndarray, turns: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add to ``out[u]`` the spectrum of the lagged sums of ``series[u]``, whose rows end in zero."""
+    """Add to ``out[u]`` the spectrum of the lagged sums of ``series[u]``. Rows end in zero."""
     chains, table, buffers, sums = view((series, turns, work, out))
     half, last = len(table) >> 1, chains.shape[2] - 1
     blocks = (last + 8 * half - 1) // (8 * half)

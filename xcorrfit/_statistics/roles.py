@@ -94,7 +94,7 @@ def notes_of(obj: Labelled, overridden: Sequence[str] = ()) -> dict[str, Any]:
 
 
 def with_notes(obj: T_Xarray, **entries: Any) -> T_Xarray:
-    """`obj` with `entries` laid over its notes; an entry of None for `kind` or a role is removed."""
+    """`obj` with `entries` laid over its notes; None removes `kind` or a role."""
     notes = notes_of(obj, list(entries)) | entries
     notes = {key: value for key, value in notes.items() if value is not None or key == "window"}
     bare = obj.drop_vars(note_names(obj))

@@ -284,8 +284,9 @@ def roles_and_settings(obj: Labelled, settings: Mapping[str, Any]) -> tuple[Role
         names = _sampled_ensembles(obj, roles)
         if names and not set(names) & set(roles.configured):
             warn(
-                f"{listing(roles.settings)} was configured for {listing(roles.configured)}, not for "
-                f"{listing(names)}. Call .mc.configure again, with the settings or without any.",
+                f"{listing(roles.settings)} was configured for {listing(roles.configured)}, "
+                f"not for {listing(names)}. Call .mc.configure again, with the settings or "
+                "without any.",
                 AutocorrelationWarning,
             )
     return roles, call_settings(obj, roles, settings)
