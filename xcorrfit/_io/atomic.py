@@ -24,7 +24,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     ordinary permissions, a replaced one keeps its own, and a symbolic link is written through.
     """
     target = Path(os.path.realpath(os.path.expanduser(path)))
-    _check_target(target)
+    check_target(target)
     staging = Path(tempfile.mkdtemp(prefix=".xcorrfit-", dir=target.parent))
     try:
         temporary = staging / target.name
@@ -48,7 +48,8 @@ def is_zarr_store(path: Path) -> bool:
     return any((path / marker).is_file() for marker in _ZARR_MARKERS)
 
 
-def _check_target(target: Path) -> None:
+def check_target(target: Path) -> None:
+    """Raise if a resolved path cannot be written."""
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "No such folder", str(target.parent))
     if not target.exists():

@@ -152,7 +152,7 @@ def open_dataset(path: PathLike, format: str | None = None, **options: Any) -> x
 def write(obj: xr.DataArray | xr.Dataset, path: PathLike, format: str | None = None) -> None:
     """Write `obj` atomically, in `format` or else the one that the suffix of `path` stands for."""
     path = Path(path).expanduser()
-    name = _format_of_suffix(path) if format is None else _known(format)
+    name = format_of_suffix(path) if format is None else _known(format)
     writer = FORMATS[name].write
     if writer is None:
         writable = [name for name, entry in FORMATS.items() if entry.write]
@@ -202,7 +202,8 @@ def _check_options(name: str, options: dict[str, Any]) -> None:
             raise TypeError(f"The format {name!r} has no option {option!r}. {hint}")
 
 
-def _format_of_suffix(path: Path) -> str:
+def format_of_suffix(path: Path) -> str:
+    """The name of the format that a file of this name is written in."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     known = {suffix: name for name, entry in FORMATS.items() for suffix in entry.suffixes}
     if suffix not in known:
