@@ -77,9 +77,10 @@ def open_mbf(path: PathLike) -> MbfSetup:
     >>> import xcorrfit as xf
     >>> entries = dict(nfunctions=1, nvariables=1, nparameters=2, nconstants=0, currentmodel=1)
     >>> entries |= dict(datafile="c.qmbf", fitmin_0=12, fitmax_0=20, startval_0=0.5, startval_1=1)
+    >>> text = "".join(f"{key}\\n{value}\\n" for key, value in entries.items())
     >>> with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
     ...     xf.simulate.correlator(rng=1).mc.bin(20).mc.to_file("c.qmbf")
-    ...     _ = pathlib.Path("c.mbf").write_text("".join(f"{k}\\n{v}\\n" for k, v in entries.items()))
+    ...     _ = pathlib.Path("c.mbf").write_text(text)
     ...     setup = xf.open_mbf("c.mbf")
     >>> fit = setup.data.mc.fit(**setup.keywords)
     >>> round(float(fit.value.sel(param="E")), 2)

@@ -52,6 +52,13 @@ def bootstrap_draws(mbf: MbfFile, bins: int) -> tuple[np.ndarray, np.ndarray | N
     Gives the indices from 0 by (sample, draw), and the centres of the priors by (sample,
     parameter) if they are random.
     """
+    if mbf.resampled:
+        raise _error(
+            mbf,
+            "covnormalization",
+            f"the data are {mbf.resampled} means, and a bootstrap of these has far too small a "
+            "width. Run a multifit instead, or bootstrap the original samples.",
+        )
     stream = RandomStream()
     if mbf.use_ensemble_file:
         path = _existing(mbf, "bsefile", mbf.ensemble_file)

@@ -1,0 +1,5 @@
+"""The command ``xcorrfit``."""
+
+from xcorrfit._cli.run import main
+
+__all__ = ["main"]
