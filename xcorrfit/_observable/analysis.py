@@ -189,7 +189,8 @@ class Analysis(Errors):
             "points in a dense covariance matrix",
             "Select or average points first.",
         )
-        matrix = self.gaussian_part().dense()
+        shape = (self.n_units, self.width, self.width)
+        matrix = self.gaussian_part().dense() if len(self.gaussian.rows) else np.zeros(shape)
         for bundle, part in self.chain_covariances(method):
             if part.shape == matrix.shape:
                 matrix += part

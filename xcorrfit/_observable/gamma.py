@@ -54,7 +54,7 @@ class Estimate(NamedTuple):
 def autocovariance(series: np.ndarray, layout: Layout, lags: int | None = None) -> np.ndarray:
     """Γ(t) of each unit, at the first `lags` lags or at all that may be used."""
     pairs = layout.pairs[:lags]
-    step = max(1, 2**16 // series[0].size)
+    step = max(1, 2**16 // (series.shape[1] * min(series.shape[2], 16 * len(pairs))))
     sums = [
         lag_sums(series[start : start + step], layout.segments, len(pairs))
         for start in range(0, len(series), step)

@@ -65,8 +65,10 @@ class Measured(Bundle):
             out *= self.layout.sample_scale
 
     def chunk(self) -> int:
-        # Strided chains are cheaper to read side by side, as far as memory allows.
-        side_by_side = min(16, len(self.units) // 24) if self._step > 1 else 1
+        # As far as memory allows, long chains share the cost of a call, and strided ones their
+        # cache lines.
+        count = len(self.units)
+        side_by_side = min(16, count // 24) if self._step > 1 else min(4, count // 32)
         return max(super().chunk(), side_by_side)
 
     def series(self, start: int, stop: int) -> np.ndarray:
