@@ -1,164 +1,145 @@
-"""The p-value when a full weight matrix was estimated from the fitted chains themselves.
+"""The p-value where the asymptotic one does not hold.
 
-Such weights fit the noise of their own samples, so that ν comes out too small, as do the errors of
-the parameters. For independent samples and the plain inverse the cure is Hotelling's F. Otherwise
-the linearised fit is repeated on surrogate chains, with weights and ν estimated anew on each.
-
-The mean of a Gaussian chain is independent of its fluctuations. So a surrogate needs no mean:
-given its weights, χ² is a sum of squares with known eigenvalues, and the chance that it looks as
-bad as the real fit is one quadrature. Averaging these takes few surrogates.
+A full weight matrix that was estimated from the fitted chains fits the noise of its own samples,
+so that ν comes out too small, as do the errors of the parameters. For independent samples and the
+plain inverse the cure is Hotelling's F; otherwise it is a `Simulation`. That also serves for any
+weights when one slow mode among fast ones outlasts the window of the trace.
 """
 
 from __future__ import annotations
 
-import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from xcorrfit._fitting import quality
-from xcorrfit._fitting.noise import Chain, Noise
-from xcorrfit._fitting.propagation import Projector, basis_of, stacked
-from xcorrfit._fitting.surrogates import Surrogate
-from xcorrfit._fitting.weighting import Weigher
-from xcorrfit._observable.analysis import GaussianPart
-from xcorrfit._observable.gamma import estimate_series
-from xcorrfit._statistics.p_values import tail_probability
+from xcorrfit._fitting.noise import Noise
+from xcorrfit._fitting.propagation import Projector
+from xcorrfit._fitting.simulation import Simulation
+from xcorrfit._fitting.surrogates import stretches
+from xcorrfit._observable.gamma import estimate_series, windowed_covariance
+from xcorrfit._statistics.origins import bins_behind
+from xcorrfit.weights import _Correlated
 
-_SEED = 20221101  # a fixed rule of integration, so that a repeated call gives the same numbers
-_WINDOWS = 500  # in all surrogates together; the p-value is then good to about 10% of itself
-_FEWEST, _MOST = 4, 32
-_NEGLIGIBLE = 0.01  # a shift of χ² by this many standard deviations needs no correction
-_NUMBERS_AT_ONCE = 2**18
+if TYPE_CHECKING:
+    from xcorrfit._fitting.figures import Evaluation
 
-
-class Calibrated(NamedTuple):
-    p_value: np.ndarray
-    error_inflation: np.ndarray  # the factor by which the errors of parameters are too small
+# Shifts of χ², in units of its standard deviation.
+_NEGLIGIBLE = 0.01
+_MISSED = 0.1
+_MODES_CHECKED = 2
 
 
-def hotelling(chi2: np.ndarray, dof: np.ndarray, found: quality.Trace) -> Calibrated:
-    """Exact for one ensemble. Several sources give it an effective number of samples.
+class Goodness(NamedTuple):
+    """What is known of the asymptotic p-value. `trace` and `nu` are those of E_f, if at hand."""
 
-    That number matches the first two moments of the estimated covariance, as Krishnamoorthy and
-    Yu do for the means of two samples.
+    noise: Noise
+    trace: quality.Trace | None
+    nu: np.ndarray | None
+    modes: np.ndarray
+    known: bool  # whether ν is a projector by construction
+
+
+def _hotelling(
+    chi2: np.ndarray, dof: np.ndarray, found: quality.Trace
+) -> tuple[np.ndarray, np.ndarray]:
+    """The p-value and the inflation of errors; exact for one ensemble.
+
+    Several sources get an effective number of samples, which matches the first two moments of the
+    estimated covariance.
     """
     from scipy.special import chdtrc, fdtrc
 
     noise = np.zeros(len(chi2))
     for chain, _, series, estimate in found.shares:
-        n = chain.layout.size
-        gram = series @ series.mT / (n * (n - 1))
-        noise[chain.units] += (np.einsum("bij,bij->b", gram, gram) + estimate.variance**2) / (n - 1)
+        gram = series @ series.mT / (chain.layout.size * (chain.layout.size - 1))
+        moments = np.einsum("bij,bij->b", gram, gram) + estimate.variance**2
+        noise[chain.units] += moments / (stretches(chain, 0.0) - 1)
     with np.errstate(all="ignore"):
-        samples = np.minimum(dof * (dof + 1) / noise, 1e12)
+        samples = dof * (dof + 1) / noise
         rest = samples - dof + 1
-        p_value = np.where(
-            noise > 0, fdtrc(dof, rest, chi2 * rest / (samples * dof)), chdtrc(dof, chi2)
-        )
+        p_value = fdtrc(dof, rest, chi2 * rest / (samples * dof))
         inflation = np.sqrt(samples * (samples - 1) / ((rest - 1) * (rest - 2)))
-    return Calibrated(p_value, np.where(rest > 2, inflation, np.where(dof > 0, np.inf, 1)))
+    endless = ~(samples < 1e12)
+    inflation = np.where(endless, 1, np.where(rest > 2, inflation, np.inf))
+    return np.where(endless, chdtrc(dof, chi2), p_value), inflation
 
 
-def _shape(expected: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    """2/(9 d) of the χ² distribution with the mean and variance that ν implies."""
-    return 2 * np.einsum("bij,bij->b", nu, nu) / (9 * expected**2)
+def _slow_modes(found: quality.Trace, nu: np.ndarray, projector: Projector) -> np.ndarray:
+    """Whether a leading mode of ν has much more variance in a window of its own."""
+    nu = np.nan_to_num(nu)
+    n = projector.weighting.dense.shape[1] + projector.weighting.diagonal.shape[1]
+    leading = np.linalg.eigh(nu)[1][:, :n, -_MODES_CHECKED:]
+    combinations = projector.weighting.apply(leading, transposed=True)
+    missed = np.zeros(len(nu))
+    for chain, _, _, whole in found.shares:
+        if chain.white or len(chain.positions) == 1:
+            continue
+        layout, windowing = chain.layout, chain.windowing
+        series = combinations[chain.units][:, chain.positions].mT @ chain.series
+        own = estimate_series(series.reshape(-1, 1, layout.length), layout, windowing)
+        window, variance = (x.reshape(series.shape[:2]) for x in (own.window, own.variance))
+        longer = window > 2 * whole.window[:, None] + layout.spacing
+        if longer.any():
+            part = windowed_covariance(series, layout, whole.window, windowing.tau_exp)
+            missed[chain.units] += (longer * (variance - np.einsum("bii->bi", part))).sum(axis=1)
+    return missed > _MISSED * np.sqrt(2 * np.einsum("bij,bij->b", nu, nu))
 
 
-def _estimated(noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled covariance of surrogates, and 1/n_eff of each row."""
-    matrices = noise.gaussian.dense()
-    squares = np.zeros(matrices.shape[:2])
-    for chain in noise.chains:
-        rows = chain.series.reshape(-1, 1, chain.layout.length)
-        found = estimate_series(rows, chain.layout, chain.windowing)
-        variance, gram = (
-            found.variance.reshape(chain.series.shape[:2]),
-            chain.series @ chain.series.mT,
-        )
-        norm = np.einsum("bii->bi", gram)
-        factor = np.sqrt(variance / np.where(norm > 0, norm, 1))
-        chain.add_to(matrices, gram * factor[:, :, None] * factor[:, None, :])
-        squares[:, chain.positions] += variance**2 / found.n_eff.reshape(variance.shape)
-    variance = np.einsum("bii->bi", matrices)
-    return matrices, squares / np.where(variance > 0, variance, 1) ** 2
+def _simulation(run: Evaluation, noise: Noise, found: quality.Trace, b: int) -> Simulation:
+    # Surrogates find their own modes to shift, and so need the noise without those priors.
+    noise = (noise if run.weighting.shift is None else run.weighted.noise).only(b)
+    windows = {s.chain.name: w for s in found.shares for w in s.estimate.window[s.chain.units == b]}
+    own, stiffness = slice(b, b + 1), run.at.stiffness
+    return Simulation(
+        noise,
+        [windows[chain.name] for chain in noise.chains],
+        run.weighted.weigher.take(np.array([b])),
+        run.at.jacobian[own, :, : run.task.n_free],
+        None if stiffness is None else stiffness[own],
+    )
 
 
-class Simulation:
-    """Surrogates of one fit. Its arrays, like its `noise` and `weigher`, are a batch of one."""
+def _matters(simulation: Simulation) -> bool:
+    """Whether the chains are short enough for estimated weights to move χ²."""
+    widths = np.array([len(chain.positions) for chain in simulation.noise.chains])
+    shift = (widths**2 / simulation.stretches).sum()
+    return bool(shift > _NEGLIGIBLE * np.sqrt(2 * simulation.jacobian.shape[1]))
 
-    def __init__(
-        self,
-        noise: Noise,
-        windows: dict[str, float],
-        weigher: Weigher,
-        jacobian: np.ndarray,
-        stiffness: np.ndarray | None,
-    ) -> None:
-        self._noise, self._weigher = noise, weigher
-        self._jacobian, self._stiffness = jacobian, stiffness
-        self._windows = [windows[chain.name] for chain in noise.chains]
-        self._generator = np.random.Generator(np.random.SFC64(_SEED))
 
-    @functools.cached_property
-    def _models(self) -> list[Surrogate]:
-        pairs = zip(self._noise.chains, self._windows, strict=True)
-        return [Surrogate(chain, window, self._generator) for chain, window in pairs]
-
-    def _stretches(self) -> list[float]:
-        """How many windows fit into each chain."""
-        pairs = zip(self._noise.chains, self._windows, strict=True)
-        return [Surrogate.stretches(chain, window) for chain, window in pairs]
-
-    def needed(self) -> bool:
-        widths = [len(chain.positions) for chain in self._noise.chains]
-        bias = sum(w * w / n for w, n in zip(widths, self._stretches(), strict=True))
-        return bias > _NEGLIGIBLE * np.sqrt(2 * self._jacobian.shape[1])
-
-    def _repeat(self, count: int, truth: np.ndarray, z: float) -> np.ndarray:
-        """Rows: the p-value given each surrogate, and its true and estimated E_s."""
-        copies = np.zeros(count, int)
-        chains: list[Chain] = [model.draw(count, self._generator) for model in self._models]
-        noise = Noise(GaussianPart(*(part[copies] for part in self._noise.gaussian)), chains)
-        matrices, weakness = _estimated(noise)
-        weighting = self._weigher.take(copies)(
-            np.einsum("bii->bi", matrices), lambda: matrices, lambda: weakness, False
-        )
-        a = stacked(weighting.apply(self._jacobian[copies]), self._stiffness)
-        projector, truth = Projector(weighting, basis_of(a).vectors), truth[copies]
-        if weighting.shift is not None:
-            priors = weighting.shift.loadings(self._weigher.rows.measured, truth.shape[1])
-            loadings = np.concatenate([noise.gaussian.loadings, priors], axis=2)
-            noise = noise._replace(gaussian=noise.gaussian._replace(loadings=loadings))
-            truth = truth + priors @ priors.mT
-        left, absorbed = quality.trace(noise, projector), quality.trace(noise, projector, True)
-        shape = _shape(
-            left.total, quality.nu_of(quality.windowed(noise, left, projector), projector)
-        )
-        threshold = left.total * np.maximum(1 - shape + z * np.sqrt(shape), 0) ** 3
-        eigenvalues = np.linalg.eigvalsh(np.nan_to_num(quality.nu_of(truth, projector)))
-        gain = projector.gain(truth.shape[1])
-        true = np.einsum("bpi,bpi->b", gain @ truth, gain)
-        found = np.array([tail_probability(eigenvalues, threshold), true, absorbed.total])
-        return found[:, ~weighting.singular & np.isfinite(found).all(axis=0)]
-
-    def calibrate(self, chi2: float, expected: np.ndarray, nu: np.ndarray) -> tuple[float, float]:
-        """The p-value and the inflation of errors, from the real fit's own estimates.
-
-        The statistic is χ² as a normal deviate under the fit's own ν (Wilson and Hilferty), so
-        that flaws of the surrogates' model cancel as the chains grow.
-        """
-        shape = _shape(expected, nu)[0]
-        z = (np.cbrt(chi2 / expected[0]) - 1 + shape) / np.sqrt(shape)
-        truth = self._noise.gaussian.dense()
-        for model in self._models:
-            model.chain.add_to(truth, model.covariance()[None])
-        total = int(np.clip(np.ceil(_WINDOWS / sum(self._stretches())), _FEWEST, _MOST))
-        size = truth.size + sum(model.chain.series.size for model in self._models)
-        step = max(1, _NUMBERS_AT_ONCE // size)
-        counts = [min(step, total - start) for start in range(0, total, step)]
-        found = np.hstack([self._repeat(count, truth, z) for count in counts])
-        if not found.size:
-            return np.nan, np.nan
-        p_value, true, estimated = found.mean(axis=1)
-        return p_value, np.sqrt(true / estimated) if estimated > 0 else 1.0
+def calibrate(
+    run: Evaluation, goodness: Goodness, arrays: dict[str, np.ndarray], flags: dict[str, np.ndarray]
+) -> None:
+    """Add `p_value` and `error_inflation` to `arrays`, and what to warn of to `flags`."""
+    noise, found, nu, modes, known = goodness
+    chi2, projector, weigher = run.found.chi2, run.at.projector, run.weighted.weigher
+    p_value = arrays["p_value"] = arrays["p_value_asymptotic"].copy()
+    inflation = arrays["error_inflation"] = np.ones(len(chi2))
+    valid = np.isfinite(p_value)
+    estimated = bool(run.weighted.noise.chains) and weigher.estimates_matrix(
+        run.weighted.noise.diagonal
+    )
+    lagged = any(not chain.white and len(chain.positions) > 1 for chain in noise.chains)
+    if not (valid.any() and (estimated or lagged)):
+        return
+    if estimated:
+        unknown = flags["bootstrapped"] = np.zeros(len(chi2), bool)
+        for chain in noise.chains:
+            if chain.layout.kind.startswith("bootstrap") and not bins_behind(chain.layout):
+                unknown[chain.units] |= modes[chain.units] > 4
+        inflation[:] = 1 if run.options.calibrate else np.nan
+    found = found or quality.trace(noise, projector)
+    if known and isinstance(weigher.recipe, _Correlated):
+        if run.options.calibrate:
+            p_value[valid], inflation[valid] = (x[valid] for x in _hotelling(chi2, modes, found))
+        return
+    if nu is None:
+        nu = quality.nu_of(quality.windowed(noise, found, projector), projector)
+    slow = valid & _slow_modes(found, nu, projector) if lagged else np.zeros(len(chi2), bool)
+    if lagged:
+        flags["slow_mode"] = slow
+    for b in np.flatnonzero((slow | estimated) & valid & run.options.calibrate):
+        simulation = _simulation(run, noise, found, b)
+        if slow[b] or _matters(simulation):
+            p_value[b], factor = simulation.run(chi2[b], found.total[b : b + 1], nu[b : b + 1])
+            inflation[b] = factor if estimated else 1

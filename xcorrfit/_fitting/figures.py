@@ -22,7 +22,6 @@ from xcorrfit._observable.sources import Columns, GaussianBlock
 from xcorrfit._statistics.doubts import doubts_text
 from xcorrfit._statistics.nuisance import systematic_shifts
 from xcorrfit._statistics.p_values import tail_probability
-from xcorrfit.weights import _Correlated
 
 
 @dataclass
@@ -189,7 +188,9 @@ class Evaluation:
             self.out.flags["unreliable"][share.chain.units] |= short
         if self.options.projector_error:
             arrays["chi2_expected_projector_error"] = self._projector_error(covariance)
-        self._calibrate(noise, found, modes, nu, known)
+        own = None if absorbed else found
+        goodness = calibration.Goodness(noise, own, None if absorbed else nu, modes, known)
+        calibration.calibrate(self, goodness, arrays, self.out.flags)
 
     def _projector_error(self, covariance: np.ndarray | None) -> np.ndarray:
         if covariance is None:  # a white covariance makes eq. A.5 vanish
@@ -197,55 +198,6 @@ class Evaluation:
         slope = quality.projector_slope(self.task, self.theta, self.at, covariance)
         moved = batched_map(np.zeros((len(slope), 1)), slope[:, None], self.theta_errors)
         return Analysis(moved).error[:, 0]
-
-    def _calibrate(
-        self,
-        noise: Noise,
-        found: quality.Trace,
-        modes: np.ndarray,
-        nu: np.ndarray | None,
-        known: bool,
-    ) -> None:
-        arrays, weigher, chi2 = self.out.arrays, self.weighted.weigher, self.found.chi2
-        p_value = arrays["p_value"] = arrays["p_value_asymptotic"].copy()
-        inflation = arrays["error_inflation"] = np.ones(len(chi2))
-        if not (noise.chains and weigher.estimates_matrix(self.weighted.noise.diagonal)):
-            return
-        fits = np.flatnonzero(np.isfinite(p_value))
-        drawn = self.out.flags["bootstrapped"] = np.zeros(len(chi2), bool)
-        for chain in noise.chains:
-            drawn[chain.units] |= chain.layout.kind.startswith("bootstrap") & (
-                modes[chain.units] > 4
-            )
-        if not self.options.calibrate:
-            inflation[:] = np.nan
-            return
-        absorbed = self.options.estimator == "s"
-        if absorbed:
-            found = quality.trace(noise, self.at.projector)
-        if known and isinstance(weigher.recipe, _Correlated):
-            exact = calibration.hotelling(chi2, modes, found)
-            p_value[fits], inflation[fits] = exact.p_value[fits], exact.error_inflation[fits]
-            return
-        if nu is None or absorbed:
-            nu = quality.nu_of(quality.windowed(noise, found, self.at.projector), self.at.projector)
-        if self.weighting.shift is not None:  # surrogates find their own modes to shift
-            noise = self.weighted.noise
-        for b in fits:
-            own, stiffness = slice(b, b + 1), self.at.stiffness
-            simulation = calibration.Simulation(
-                noise.only(b),
-                {
-                    s.chain.name: w
-                    for s in found.shares
-                    for w in s.estimate.window[s.chain.units == b]
-                },
-                weigher.take(np.array([b])),
-                self.at.jacobian[own, :, : self.task.n_free],
-                None if stiffness is None else stiffness[own],
-            )
-            if simulation.needed():
-                p_value[b], inflation[b] = simulation.calibrate(chi2[b], found.total[own], nu[own])
 
     def _evidence(self) -> None:
         task, arrays, chi2 = self.task, self.out.arrays, self.found.chi2

@@ -8,8 +8,6 @@ biased and scattered, so they and g are adjusted until surrogates show the same.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from xcorrfit._fitting import roots
@@ -18,6 +16,8 @@ from xcorrfit._kernels.autoregression import centred_arma
 from xcorrfit._observable import field
 from xcorrfit._observable.gamma import autocovariance, estimate_series
 from xcorrfit._observable.layout import Layout
+from xcorrfit._observable.settings import Windowing
+from xcorrfit._statistics.origins import bins_behind
 
 _ROUNDS = 2
 _TRIALS = 1
@@ -45,40 +45,37 @@ def _ar1_reach(arctanh_rho: np.ndarray) -> float:
     return float(np.expm1(2 * arctanh_rho).clip(1e-9).sum() / 2)
 
 
-class Surrogate:
-    """A model of the chain of one fit, whose trace closed at `window`."""
+def stretches(chain: Chain, window: float) -> float:
+    """How many independent samples would tell as much about the covariance."""
+    layout = chain.layout
+    if layout.sites:
+        return layout.size / float(field.ball_size(layout.sites, np.array([window]))[0])
+    if bins := bins_behind(layout):
+        return 1 + 1 / (1 / (bins - 1) + 1 / (layout.size - 1))
+    return layout.size / (2 * window / layout.spacing + 1)
 
-    @staticmethod
-    def stretches(chain: Chain, window: float) -> float:
-        """How many windows fit into the chain."""
-        layout = chain.layout
-        if layout.sites:
-            return layout.size / float(field.ball_size(layout.sites, np.array([window]))[0])
-        return layout.size / (2 * window / layout.spacing + 1)
+
+class Surrogate:
+    """A model of the chain of one fit, whose trace closed at `window`.
+
+    A master field and bootstrap samples become an equivalent number of independent samples.
+    """
 
     def __init__(self, chain: Chain, window: float, generator: np.random.Generator) -> None:
         series, layout = chain.series, chain.layout
-        self._lagged = not (chain.white or layout.sites or len(layout.pairs) < 2)
         self._rho, self._stretch = np.zeros(series.shape[1]), 1.0
-        if self._lagged and series.any():
+        self.lagged = not (chain.white or layout.sites or len(layout.pairs) < 2) and series.any()
+        if self.lagged:
             self._adjust(series, layout, max(2, round(window / layout.spacing)), generator)
         else:
-            values, vectors, scale, _ = roots.modes_of(series @ series.mT / layout.size, "corr")
-            self._mixing, self._lagged = (scale[:, :, None] * vectors * np.sqrt(values))[0], False
-        if layout.sites:  # as independent samples, one for each ball
-            n = max(5, round(self.stretches(chain, window)))
-            variance = self._site_variance(chain) * n
-            self._mixing *= np.sqrt(variance / np.maximum((self._mixing**2).sum(1), 1e-300))[
-                :, None
-            ]
-            layout = Layout(("",), (np.arange(float(n)),))
-            windowing = replace(chain.windowing, S=0.0, tau_exp=0.0, window=None)
-            chain = chain._replace(layout=layout, windowing=windowing)
+            variance = estimate_series(series[0][:, None], layout, chain.windowing).variance
+            if layout.sites or layout.resampled:
+                n = max(5, round(stretches(chain, window)))
+                layout = Layout(("",), (np.arange(float(n)),))
+                chain = chain._replace(layout=layout, windowing=Windowing(S=0.0))
+            values, vectors, *_ = roots.modes_of(series @ series.mT, "corr")
+            self._mixing = np.sqrt(variance * layout.size)[:, None] * (vectors * np.sqrt(values))[0]
         self.chain = chain
-
-    @staticmethod
-    def _site_variance(chain: Chain) -> np.ndarray:
-        return estimate_series(chain.series[0][:, None], chain.layout, chain.windowing).variance
 
     def _adjust(
         self, series: np.ndarray, layout: Layout, lags: int, generator: np.random.Generator
@@ -124,7 +121,7 @@ class Surrogate:
     def covariance(self) -> np.ndarray:
         """The exact covariance of the mean of a surrogate."""
         layout, sums = self.chain.layout, np.zeros(len(self._rho))
-        if self._lagged:
+        if self.lagged:
             decay = self._decay()
             lags = min(len(layout.pairs), 2 + int(20 / (1 - abs(decay).max())))
             sums = self._rho * (decay[:, None] ** np.arange(lags - 1) @ layout.pairs[1:lags])

@@ -21,8 +21,7 @@ from xcorrfit._fitting.points import Points
 from xcorrfit._fitting.solve import Failure
 from xcorrfit._limits import DENSE_POINTS
 
-# Beyond this the calibration of docs/calibration.md is not shown to hold.
-_INFLATION = 1.3
+_INFLATION = 1.25  # errors that are too small by this factor cover 58% of the time, not 68%
 _OTHER_WEIGHTS = "Fit fewer points, or use weights='uncorrelated', xf.weights.Shrink or SVDFloor."
 
 _SENTENCES: dict[str, tuple[type[Warning], str]] = {
@@ -33,7 +32,7 @@ _SENTENCES: dict[str, tuple[type[Warning], str]] = {
     ),
     "at_bound": (
         FitWarning,
-        "The minimum lies on the bound of {}. The errors and the p-value treat the bound as absent.",
+        "The minimum lies on the bound of {}. The errors and the p-value ignore the bound.",
     ),
     "indefinite": (
         FitWarning,
@@ -49,9 +48,15 @@ _SENTENCES: dict[str, tuple[type[Warning], str]] = {
         PValueWarning,
         f"There is no p-value, since it needs a dense matrix of more than {DENSE_POINTS:,} points.",
     ),
+    "slow_mode": (
+        PValueWarning,
+        "A combination of the points decorrelates too slowly for the window of the expected χ², "
+        "which is therefore too small. Only a calibrated p_value allows for that. Raise S, or give "
+        "a longer window=.",
+    ),
     "bootstrapped": (
         PValueWarning,
-        "The weights come from bootstrap samples, which do not tell how many configurations are "
+        "The weights come from bootstrap samples that do not tell how many configurations are "
         "behind them, so the p-value may be too small. Fit the original or jackknife samples, or "
         "use weights='uncorrelated'.",
     ),
