@@ -79,7 +79,8 @@ def _slow_modes(found: quality.Trace, nu: np.ndarray, projector: Projector) -> n
         series = combinations[chain.units][:, chain.positions].mT @ chain.series
         own = estimate_series(series.reshape(-1, 1, layout.length), layout, windowing)
         window, variance = (x.reshape(series.shape[:2]) for x in (own.window, own.variance))
-        longer = window > 2 * whole.window[:, None] + layout.spacing
+        # The modes were picked for their variance, which by itself lengthens their windows a bit.
+        longer = window > 2 * whole.window[:, None] + 5 * layout.spacing
         if longer.any():
             part = windowed_covariance(series, layout, whole.window, windowing.tau_exp)
             missed[chain.units] += (longer * (variance - np.einsum("bii->bi", part))).sum(axis=1)
