@@ -1,7 +1,9 @@
 """Monte Carlo data analysis for xarray. Importing this package registers the ``.mc`` accessor."""
 
 from xcorrfit import hyperdual, models, resampling, simulate, testing, weights
+from xcorrfit._accessors import frames as _frames  # noqa: F401
 from xcorrfit._accessors import labelled as _labelled  # noqa: F401
+from xcorrfit._accessors import trees as _trees  # noqa: F401
 from xcorrfit._errors import (
     AutocorrelationWarning,
     DataError,

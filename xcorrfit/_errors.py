@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import os
+import sys
 import warnings
 from collections.abc import Iterable
 
@@ -71,7 +72,19 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    if _in_dask_task():
+        # Nobody reads a worker's log, so the warning goes to the cluster's clients.
+        sys.modules["distributed"].warn(message, category, stacklevel=level + 1)
+    else:
+        warnings.warn(message, category, stacklevel=level)
+
+
+def _in_dask_task() -> bool:
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, AttributeError, ValueError):
+        return False
+    return True
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

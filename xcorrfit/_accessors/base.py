@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Generic
 
+from xcorrfit._chunked.loading import loaded
 from xcorrfit._statistics.roles import T_Xarray
 
 
@@ -11,4 +12,9 @@ class Methods(Generic[T_Xarray]):
     """xarray caches an accessor on its object, so it holds nothing but that object."""
 
     def __init__(self, obj: T_Xarray) -> None:
-        self._obj: T_Xarray = obj
+        self._lazy: T_Xarray = obj
+
+    @property
+    def _obj(self) -> T_Xarray:
+        """The data in memory. Methods that can leave chunks to dask take `_lazy` instead."""
+        return loaded(self._lazy)

@@ -36,7 +36,7 @@ class FileMethods(Methods[T_Xarray]):
         >>> list(xf.gaussian("2.0(1)").rename("x").mc.pack())
         ['x', 'x__mc']
         """
-        return packing.pack(self._obj)
+        return packing.pack(self._lazy)
 
     def unpack(self) -> xr.DataArray | xr.Dataset:
         """The data that `pack` was given, correlated with everything that shares their sources.
@@ -58,9 +58,9 @@ class FileMethods(Methods[T_Xarray]):
         >>> (x.mc.pack().mc.unpack() - x).mc.error().item()
         0.0
         """
-        if isinstance(self._obj, xr.DataArray):
+        if isinstance(self._lazy, xr.DataArray):
             raise TypeError("unpack needs the whole packed Dataset, not one of its variables.")
-        return packing.unpack(self._obj)
+        return packing.unpack(self._lazy)
 
     def to_netcdf(self, path: PathLike, **options: Any) -> None:
         """Save these data without loss. If the write fails, an older file stays as it was.
@@ -80,7 +80,7 @@ class FileMethods(Methods[T_Xarray]):
         ...     print(xf.open_dataset(f"{folder}/x.nc").x.data)
         2.00(10)
         """
-        stores.write_netcdf(self._obj, path, **options)
+        stores.write_netcdf(self._lazy, path, **options)
 
     def to_file(self, path: PathLike, format: str | None = None) -> None:
         """Write these data in another format. If the write fails, an older file stays as it was.
@@ -107,7 +107,7 @@ class FileMethods(Methods[T_Xarray]):
         x,x_error
         2.0,0.5
         """
-        write(self._obj, path, format)
+        write(self._lazy, path, format)
 
     def to_pyerrors(self) -> Any:
         """These observables, or the means of these samples, as pyerrors' objects.

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import xarray as xr
 
 from xcorrfit._accessors.base import Methods
-from xcorrfit._fitting import averaging, diagnostics, fit, prediction, stored
+from xcorrfit._chunked import fitting as by_chunk
+from xcorrfit._fitting import averaging, diagnostics, prediction, stored
 from xcorrfit._fitting.fit import FitKeywords
 from xcorrfit._observable.settings import Settings
 from xcorrfit._statistics.roles import Labelled, T_Xarray
@@ -107,8 +108,8 @@ class FitMethods(Methods[T_Xarray]):
         >>> round(float(fit.value.sel(param="E")), 2), int(fit.dof)
         (0.4, 13)
         """
-        return fit.fit(
-            self._obj,
+        return by_chunk.fit(
+            self._lazy,
             model,
             weights=weights,
             where=where,
@@ -138,7 +139,7 @@ class FitMethods(Methods[T_Xarray]):
         >>> print(fit.mc.params.E.data)
         0.4...(...)
         """
-        return stored.params(self._obj)  # type: ignore[arg-type]
+        return stored.params(self._obj)
 
     def predict(self, model: Any = None, /, **inputs: Any) -> Labelled:
         """The fitted model as observables; a Dataset for a joint fit.
@@ -181,7 +182,7 @@ class FitMethods(Methods[T_Xarray]):
         >>> scan.mc.average("t_min").E.mc.budget().sizes["source"]
         2
         """
-        return averaging.average(self._obj, dim)  # type: ignore[arg-type]
+        return averaging.average(self._obj, dim)
 
     def aic_weights(self, dim: Dims) -> xr.DataArray:
         """The weights that `average` gives the fits along `dim`.
@@ -194,7 +195,7 @@ class FitMethods(Methods[T_Xarray]):
         >>> round(float(scan.mc.aic_weights("t_min").sum()), 9)
         1.0
         """
-        return averaging.aic_weights(self._obj, dim)  # type: ignore[arg-type]
+        return averaging.aic_weights(self._obj, dim)
 
     def sampled_p_value(self, n: int = 1000, *, rng: Any = None) -> xr.Dataset:
         """`p_value_asymptotic` from `n` random draws, as in Bruno–Sommer §2.2, with its error.

@@ -8,6 +8,7 @@ from typing import Literal, Unpack
 import xarray as xr
 
 from xcorrfit._accessors.base import Methods
+from xcorrfit._chunked import statistics as by_chunk
 from xcorrfit._observable.settings import Settings
 from xcorrfit._statistics import autocorrelation, covariance, reweighting, roles, samples, summary
 from xcorrfit._statistics.covariance import Dims
@@ -41,7 +42,9 @@ class StatisticsMethods(Methods[T_Xarray]):
         >>> float(x.mc.set_dims(time="sweep").mc.value)
         3.0
         """
-        return roles.set_dims(self._obj, time=time, replica=replica, ensemble=ensemble, sites=sites)
+        return roles.set_dims(
+            self._lazy, time=time, replica=replica, ensemble=ensemble, sites=sites
+        )
 
     def configure(
         self,
@@ -75,10 +78,13 @@ class StatisticsMethods(Methods[T_Xarray]):
         >>> float((2 * x).mc.summary().window)
         0.0
         """
-        return samples.configure(self._obj, resampled, settings)
+        return samples.configure(self._lazy, resampled, settings)
 
     def mean(self, weights: xr.DataArray | None = None) -> T_Xarray:
         """The averages over time and replicas, as observables.
+
+        Observables keep their samples in memory, so chunked data are loaded, with a warning that
+        says how much. `value`, `error`, `summary` and `fit` stay lazy.
 
         Parameters
         ----------
@@ -105,7 +111,7 @@ class StatisticsMethods(Methods[T_Xarray]):
         >>> float(xf.gaussian("1.5(2)").mc.value)
         1.5
         """
-        return summary.value(self._obj)
+        return by_chunk.value(self._lazy)
 
     def error(self, **settings: Unpack[Settings]) -> T_Xarray:
         """The standard error of each element, allowing for autocorrelation.
@@ -119,7 +125,7 @@ class StatisticsMethods(Methods[T_Xarray]):
         >>> float(xf.gaussian("1.5(2)").mc.error())
         0.2
         """
-        return summary.error(self._obj, settings)
+        return by_chunk.error(self._lazy, settings)
 
     def summary(self, **settings: Unpack[Settings]) -> xr.Dataset:
         """Values and errors, with the diagnostics of the Γ-method.
@@ -139,7 +145,7 @@ class StatisticsMethods(Methods[T_Xarray]):
         >>> round(float(result.tau_int)), bool(result.reliable)
         (4, True)
         """
-        return summary.summary(self._obj, settings)
+        return by_chunk.summary(self._lazy, settings)
 
     def budget(self, **settings: Unpack[Settings]) -> xr.Dataset:
         """What each ensemble and Gaussian input adds to the error (Ramos eq. 2.16).

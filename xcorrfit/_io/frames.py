@@ -19,6 +19,7 @@ ROLE_NAMES = {
     "time": TIME_NAMES,
 }
 _ARVIZ_ROLES = {"replica": "chain", "time": "draw"}
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "integer-na", "decimal", "boolean")
 KEY_NAMES = frozenset(_ARVIZ_ROLES.values()).union(*ROLE_NAMES.values())
 
 
@@ -123,7 +124,10 @@ def _groups(table: pd.DataFrame, keys: list[Hashable]) -> pd.api.typing.DataFram
 
 
 def _is_numeric(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column)
+    """Numbers count in any type; with None or pd.NA among them, pandas holds them as objects."""
+    return pd.api.types.is_numeric_dtype(column) or (
+        column.dtype == object and pd.api.types.infer_dtype(column) in _NUMBERS
+    )
 
 
 def _tidy_labels(
@@ -199,6 +203,8 @@ def _plain(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     column = column.infer_objects()
+    if column.dtype == object and _is_numeric(column):
+        column = column.where(column.notna(), np.nan).astype(float)
     if _is_numeric(column) and not isinstance(column.dtype, np.dtype):
         if column.hasnans:
             return column.to_numpy(dtype=float, na_value=np.nan)
