@@ -33,8 +33,8 @@ class _Scheme:
             raise DataError(
                 f"executor must be a concurrent.futures.Executor, not {self.executor!r}."
             )
-        if getattr(self, "n", None) is not None:
-            checked_resamples(self.n)  # type: ignore[attr-defined]
+        if (n := getattr(self, "n", None)) is not None:
+            checked_resamples(n)
         checked_count(getattr(self, "bin_size", 1), "bin_size")
 
 
@@ -98,7 +98,8 @@ class Jackknife(_Scheme):
     --------
     >>> import xcorrfit as xf
     >>> c = xf.simulate.correlator(rng=1)
-    >>> c.mc.fit("A*exp(-E*t)", where="t >= 10", resample=xf.resampling.Jackknife(20)).sizes["sample"]
+    >>> fit = c.mc.fit("A*exp(-E*t)", where="t >= 10", resample=xf.resampling.Jackknife(20))
+    >>> fit.sizes["sample"]
     50
     """
 
@@ -123,7 +124,8 @@ class Parametric(_Scheme):
     --------
     >>> import xcorrfit as xf
     >>> c = xf.simulate.correlator(rng=1)
-    >>> fit = c.mc.fit("A*exp(-E*t)", where="t >= 10", resample=xf.resampling.Parametric(200, rng=1))
+    >>> scheme = xf.resampling.Parametric(200, rng=1)
+    >>> fit = c.mc.fit("A*exp(-E*t)", where="t >= 10", resample=scheme)
     >>> fit.resampled_interval.bound.values.tolist()
     ['lower', 'upper']
     """

@@ -44,7 +44,8 @@ class _Weights(abc.ABC):
 
     def _check(self, name: str, least: float, most: float = math.inf, kind: type = Real) -> None:
         value = getattr(self, name)
-        if isinstance(value, bool) or not isinstance(value, kind) or not least <= value <= most:
+        valid = isinstance(value, kind) and not isinstance(value, bool)
+        if not valid or not least <= value <= most:
             what = "an integer" if kind is Integral else "a number"
             span = f"from {least:g} " + (f"to {most:g}" if most < math.inf else "up")
             raise XcorrfitError(f"{type(self).__name__} needs {what} {span} as {name}: {value!r}.")

@@ -41,7 +41,7 @@ def _criterion(fit: xr.Dataset) -> xr.DataArray:
     return fit["aic"] - 2 * (fit["n_points"] + fit["n_cut"])
 
 
-def aic_weights(fit: xr.Dataset, dim: Hashable | Sequence[Hashable]) -> xr.DataArray:
+def aic_weights(fit: Any, dim: Hashable | Sequence[Hashable]) -> xr.DataArray:
     fit = stored.checked_fit(fit, "aic_weights")
     dims = _dims(fit, dim)
     ordered = _criterion(fit).transpose(..., *dims)
@@ -50,7 +50,7 @@ def aic_weights(fit: xr.Dataset, dim: Hashable | Sequence[Hashable]) -> xr.DataA
     return weights.transpose(*fit["aic"].dims).rename("weight")
 
 
-def average(fit: xr.Dataset, dim: Hashable | Sequence[Hashable]) -> xr.Dataset:
+def average(fit: Any, dim: Hashable | Sequence[Hashable]) -> xr.Dataset:
     fit = stored.checked_fit(fit, "average")
     dims, criterion = _dims(fit, dim), _criterion(fit)
     kept = {d: size for d, size in criterion.sizes.items() if d not in dims}
@@ -67,7 +67,8 @@ def average(fit: xr.Dataset, dim: Hashable | Sequence[Hashable]) -> xr.Dataset:
         mean = (weights * central).sum(axis=1)
         # A weight that rounding cannot tell from zero must not bring in an infinite error.
         weights = np.where(weights > 1e-16, weights, 0.0)
-        found = batched_map(mean, weights[:, None], np.where(weights > 0, values, 0.0))
+        counted = Observable.exact(np.where(weights > 0, values, 0.0))
+        found = batched_map(mean, weights[:, None], counted)
         loadings = np.nan_to_num(np.sqrt(weights) * (central - mean[:, None])).reshape(-1)
         rows = np.arange(0, aic.size + 1, aic.shape[1])
         jacobian = csr_array((loadings, np.arange(aic.size), rows), shape=(len(mean), aic.size))

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 import xarray as xr
 
-from xcorrfit._errors import DataError, suggestion
+from xcorrfit._errors import AutocorrelationWarning, DataError, suggestion
 from xcorrfit._fitting import stored, verdicts
 from xcorrfit._fitting.figures import Evaluation, Figures
 from xcorrfit._fitting.given import Given
@@ -63,10 +63,8 @@ def _t0(t0: Any, points: Points) -> np.ndarray | bool:
         return bool(t0)
     if stored.is_fit(t0):
         found = stored.specifications(t0)[0]["variables"]
-        t0 = {
-            t.name: t0[own["prefix"] + "best_fit"]
-            for t, own in zip(points.targets, found, strict=False)
-        }
+        curves = {own["name"]: t0[own["prefix"] + "best_fit"] for own in found}
+        t0 = curves if len(curves) > 1 else curves.popitem()[1]
     return points.per_point(t0, "t0")
 
 
@@ -106,6 +104,8 @@ def _add_verdicts(
     count = problem.points.count
     status, texts = np.full(count, STATUS[0], object), np.full(count, "", object)
     found = [r for part in parts for r in verdicts.remarks(part, problem.parameters.names)]
+    for fit, text in (pair for part in parts for pair in part.short_bins.items()):
+        found.append(verdicts.Remark(fit, AutocorrelationWarning, text))
     for fit, failure in failures.items():
         status[fit], texts[fit] = failure.status, failure.message
     for remark in found:
@@ -157,9 +157,11 @@ def fit(
     batch = _Batch(problem, options)
     try:
         parts = batch.run()
+        if resampler is not None:
+            resampler.progress.finish()
     finally:
         if resampler is not None:
-            resampler.close()
+            resampler.progress.close()
     if not parts:  # too few samples for any error have their own message
         doubts_text((Analysis(t.variable.data), lambda i: "the data") for t in points.targets)
     failed = verdicts.report_failures(points, batch.failures, on_failure)

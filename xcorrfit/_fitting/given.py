@@ -32,9 +32,9 @@ _FORMS = {
 
 
 def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple | np.ndarray | Observable) and np.shape(
-        value if isinstance(value, np.ndarray | Observable) else [0]
-    ) not in [()]
+    if isinstance(value, np.ndarray | Observable):
+        return value.ndim > 0
+    return isinstance(value, list | tuple)
 
 
 def _is_pair(keyword: str, value: Any) -> bool:
@@ -57,13 +57,14 @@ def _elements(keyword: str, name: str, value: Any) -> list[Any] | None:
         filled = (part or [own] * max(lengths) for part, own in zip(parts, value, strict=True))
         return list(zip(*filled, strict=True))
     if isinstance(value, xr.DataArray):
-        dim = stored.index_dim(name)
-        return (
-            [part.drop_vars(dim, errors="ignore") for part in value.transpose(dim, ...)]
-            if (dim in value.dims)
-            else None
-        )
+        if (dim := stored.index_dim(name)) not in value.dims:
+            return None
+        return [part.drop_vars(dim, errors="ignore") for part in value.transpose(dim, ...)]
     return list(value) if _is_list(value) else None
+
+
+def has_errors(value: Any) -> bool:
+    return isinstance(value, xr.DataArray) and is_observable(value) and value.data.jacobian.nnz > 0
 
 
 def _value(keyword: str, name: str, value: Any) -> Value:
@@ -89,7 +90,7 @@ def _prior(name: str, value: Any) -> Any:
         if any(isinstance(part, xr.DataArray) and is_observable(part) for part in pair):
             raise ModelError(
                 f"The mean and width of the prior on {name!r} must be plain numbers. Take "
-                ".mc.value, or give the observable alone, widened by xf.gaussian(observable, width)."
+                ".mc.value, or give xf.gaussian(observable, width) alone."
             )
         return pair
     found = _value("priors", name, value)
@@ -133,7 +134,7 @@ class Given:
         if isinstance(mapping, xr.Dataset):
             self._in_bulk.add(keyword)
             if stored.is_fit(mapping):
-                mapping = stored.params(mapping, with_errors=keyword == "priors")
+                mapping = stored.params(mapping, with_errors=keyword != "p0")
             return {str(name): array for name, array in mapping.data_vars.items()}
         mapping = {} if mapping is None else mapping
         if not isinstance(mapping, Mapping) or not all(isinstance(key, str) for key in mapping):
@@ -174,6 +175,10 @@ class Given:
                         + suggestion(unknown[0], symbols)
                     )
                 del entries[key]
-        for name in self.entries["fixed"]:
-            if "priors" in self._in_bulk:
-                self.entries["priors"].pop(name, None)
+        if "priors" in self._in_bulk:  # what is fixed here, or was fixed there, has no prior
+            self.entries["priors"] = {
+                name: prior
+                for name, prior in self.entries["priors"].items()
+                if name not in self.entries["fixed"]
+                and (isinstance(prior, tuple) or has_errors(prior))
+            }

@@ -166,14 +166,12 @@ class Points:
             found = self._variables[name]
             if name not in self.obj.coords and self._has_errors(found):
                 found = self._averaged[name] = self._average([name])[name]
-        if lost := [
-            dim for dim in found.dims if dim in (*self._roles.sampled, self._roles.replica)
-        ]:
-            if self._roles.sampled:
-                raise ModelError(
-                    f"{name!r} varies along {lost[0]!r}, which is averaged over before the fit. "
-                    "Select samples with .sel, and give parameters other names."
-                )
+        sampled = (*self._roles.sampled, self._roles.replica) if self._roles.sampled else ()
+        for dim in (dim for dim in found.dims if dim in sampled):
+            raise ModelError(
+                f"{name!r} varies along {dim!r}, which is averaged over before the fit. "
+                "Select samples with .sel, and give parameters other names."
+            )
         return found.to_base_variable()
 
     def _condition(self, where: Any) -> xr.Variable:
@@ -279,6 +277,20 @@ class Points:
     def values(self) -> np.ndarray:
         return side_by_side([self.grid(plain(t.variable), t, "") for t in self.targets])
 
+    def _check_precision(self, name: str, target: Target) -> None:
+        """Joining float32 labels with float64 ones leaves each variable NaN at the other's."""
+        for dim in target.over:
+            labels = self.labels(dim)
+            if labels is None or labels.dtype != float:
+                continue
+            rounded = labels.astype(np.float32).astype(float)
+            for label in labels[(rounded != labels) & np.isin(rounded, labels)][:1].tolist():
+                raise DataError(
+                    f"The input {name!r} is missing at points of {dim!r} whose labels differ only "
+                    f"in precision, as {label} and {float(np.float32(label))} do. Give both "
+                    "variables the same labels before you join them."
+                )
+
     @cached_property
     def present(self) -> np.ndarray:
         """The points that have a value, a formula and all its inputs."""
@@ -286,8 +298,11 @@ class Points:
         for target, inputs in zip(self.targets, self.inputs, strict=True):
             own = np.zeros((1, target.span.stop - target.span.start), bool)
             own[0, np.concatenate(target.components())] = True
-            for values in (self.values[:, target.span], *inputs.values()):
-                own = own & ~np.isnan(values)
+            own = own & ~np.isnan(self.values[:, target.span])
+            for name, values in inputs.items():
+                if (lacking := own & np.isnan(values)).any():
+                    self._check_precision(name, target)
+                    own = own & ~lacking
             parts.append(own)
         return side_by_side(parts)
 

@@ -97,7 +97,7 @@ class _Prediction:
                     known = listing(array.indexes[dim])
                     raise ModelError(f"{name!r} was fitted only for {dim} = {known}.")
                 at = labels.copy(data=at)
-                array = array.drop_vars(dim).isel({dim: at}).where(at >= 0)
+                array = array.drop_vars([dim]).isel({dim: at}).where(at >= 0)
         return array
 
     def formula(self, formula: Formula) -> xr.DataArray:
@@ -127,9 +127,9 @@ class _Prediction:
 
     def variable(self, described: Mapping[str, Any], model: Any) -> xr.DataArray:
         if model is not None:
-            lengths = {k: v.sizes.get(stored.index_dim(k)) for k, v in self._params.items()}
+            lengths = {str(k): v.sizes.get(stored.index_dim(k)) for k, v in self._params.items()}
             known = {*self._given, *self._fit.coords, *self._fit.dims} - set(lengths)
-            reading = read_model(model, known, self._fit.sizes, lengths)  # type: ignore[arg-type]
+            reading = read_model(model, known, self._fit.sizes, lengths)
             formulas, dims = list(reading.formulas), list(reading.dims)
         elif any(text is None for _, text in described["formulas"]):
             raise ModelError(

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from xcorrfit._errors import ModelError, suggestion
-from xcorrfit._fitting.formulas import Formula, read_model, text_formula
+from xcorrfit._fitting.formulas import Formula, element_of, read_model, text_formula
 from xcorrfit._fitting.parameters import Parameters, label_codes
 from xcorrfit._fitting.points import Points, numbered, side_by_side
 from xcorrfit._observable.array import Observable
@@ -51,9 +51,9 @@ def _term(formula: Formula, points: Points, parameters: Parameters, labels: Mapp
 
 
 def penalty_term(penalty: Any, points: Points, parameters: Parameters) -> tuple[Term, str]:
-    lengths = {name.partition("[")[0]: None for name in parameters.symbols}
-    for name in (name for name in parameters.symbols if name.endswith("]")):
-        lengths[name.partition("[")[0]] = (lengths[name.partition("[")[0]] or 0) + 1
+    lengths: dict[str, int | None] = {}
+    for name, index in map(element_of, parameters.symbols):
+        lengths[name] = None if index is None else max(lengths.get(name) or 0, index + 1)
     reading = read_model(penalty, points.known, {}, lengths)
     for name in reading.parameters:
         if name not in parameters.symbols:
@@ -104,6 +104,7 @@ class Priors:
 
     def _add_term(self, key: str, points: Points, parameters: Parameters) -> Mapping:
         symbols = parameters.symbols
+        names: tuple[str, ...]
         if key in symbols:
             names, labels = (key,), symbols[key].labels
             entries = np.arange(symbols[key].first, symbols[key].entries.stop)[None]

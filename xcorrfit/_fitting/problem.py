@@ -13,6 +13,7 @@ import xarray as xr
 
 from xcorrfit._errors import ModelError
 from xcorrfit._fitting.formulas import Formula
+from xcorrfit._fitting.given import has_errors
 from xcorrfit._fitting.parameters import Parameters
 from xcorrfit._fitting.points import Points, numbered, side_by_side
 from xcorrfit._fitting.priors import Pool, Priors, penalty_term
@@ -74,6 +75,10 @@ def _columns(array: np.ndarray, fits: np.ndarray, chosen: np.ndarray) -> np.ndar
     return array[0][chosen] if len(array) == 1 else np.take_along_axis(array, chosen, axis=1)
 
 
+def _at(array: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return array if array.shape[1] == 1 else array[:, columns]
+
+
 def _filled(array: np.ndarray, *shape: int) -> np.ndarray:
     return array if array.shape == shape else np.broadcast_to(array, shape)
 
@@ -97,14 +102,14 @@ class Problem:
         self.noisy = {name: x for name, x in inputs.items() if is_observable(x)}
         self.pieces = list(self._pieces({k: pool.add(x.data) for k, x in self.noisy.items()}))
         self.priors = Priors(points, parameters, pool)
-        self.penalty, self.penalty_text = (
-            (None, None) if penalty is None else penalty_term(penalty, points, parameters)
-        )
+        self.penalty: Term | None = None
+        self.penalty_text: str | None = None
+        if penalty is not None:
+            self.penalty, self.penalty_text = penalty_term(penalty, points, parameters)
         self._fixed_rows = self._add_fixed(pool)
         self.pool = joined(pool.parts)
-        functions = [p.formula.function for p in self.pieces] + [
-            t.function for t in [self.penalty] if t
-        ]
+        functions = [piece.formula.function for piece in self.pieces]
+        functions += [self.penalty.function] if self.penalty else []
         self.traced = all(isinstance(function, Expr) for function in functions)
 
     def _pieces(self, firsts: Mapping[str, int]) -> Iterator[Piece]:
@@ -121,12 +126,7 @@ class Problem:
                     target.span.start + own,
                     {name: inputs[name][:, own] for name in formula.inputs},
                     {name: noisy[name][:, own] for name in formula.inputs if name in noisy},
-                    {
-                        name: indices[name]
-                        if indices[name].shape[1] == 1
-                        else indices[name][:, own]
-                        for name in formula.parameters
-                    },
+                    {name: _at(indices[name], own) for name in formula.parameters},
                 )
 
     def _add_fixed(self, pool: Pool) -> np.ndarray | None:
@@ -136,13 +136,12 @@ class Problem:
         if np.isinf(parameters.start).any():
             name = parameters.names[np.isinf(parameters.start).any(axis=0).argmax()]
             raise ModelError(f"The value given for {name!r} is infinite.")
-        if not any(isinstance(v, xr.DataArray) and is_observable(v) for v in given.values()):
+        if not any(map(has_errors, given.values())):
             return None
         rows = []
         for name, own in parameters.symbols.items():
             if name in given:
-                value = given[name] if isinstance(given[name], xr.DataArray) else None
-                value = xr.DataArray(given[name]) if value is None else value
+                value = xr.DataArray(given[name])
                 first = pool.add(Observable.exact(value.data))
                 rows.append(first + parameters.lookup(value, own.labels, f"fixed[{name!r}]"))
         return _filled(side_by_side(rows), max(map(len, rows)), values.shape[1])
@@ -252,8 +251,9 @@ class Problem:
             terms, rows = terms + prior_terms, rows + prior_rows
             parts = Rows(slice(0, n), slice(0, m), slice(m, m + k))
         given, measured = take_rows(parameters.start, fits), self.pool.value[latent]
-        start = [given[:, :free], measured[:, :n_latent], given[:, free:], measured[:, n_latent:]]
-        start = side_by_side(start)
+        start = side_by_side(
+            [given[:, :free], measured[:, :n_latent], given[:, free:], measured[:, n_latent:]]
+        )
         penalty = self.penalty and self._shifted(self.penalty, fits, n_latent)
         used = np.zeros(start.shape, bool)
         for term in terms + ([penalty] if penalty else []):
@@ -263,9 +263,9 @@ class Problem:
             side_by_side([take_rows(bound, fits)[:, :free], np.full((1, n_latent), far)])
             for bound, far in ((parameters.lower, -np.inf), (parameters.upper, np.inf))
         )
-        fixed = self._fixed_rows
-        if fixed is not None:
-            fixed = take(self.pool, _filled(take_rows(fixed, fits), count, fixed.shape[1]))
+        fixed = None
+        if (own := self._fixed_rows) is not None:
+            fixed = take(self.pool, _filled(take_rows(own, fits), count, own.shape[1]))
         return Task(
             fits=fits,
             program=build_program(terms, start.shape[1], penalty),

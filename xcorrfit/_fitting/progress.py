@@ -34,6 +34,11 @@ class Progress:
                     total=total, initial=self._done, unit="fit", leave=False, disable=None
                 )
 
+    def finish(self) -> None:
+        """Count the work that fell away with failed fits."""
+        if self._done < self.total:
+            self.advance(self.total - self._done)
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()

@@ -8,6 +8,7 @@ ensemble's share is the Γ-method's variance of the projected fluctuations, summ
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ def _share(chain: Chain, act: Callable[[np.ndarray], np.ndarray], n: int) -> Sha
         # The triangular factor has the same effect on a trace with no more rows than needed.
         chosen = np.zeros((count, n, min(width, length)))
         chosen[:, chain.positions] = np.eye(width) if width <= length else chain.series
-        matrix = np.linalg.qr(act(chosen), mode="r") if width <= length else None
+        matrix = np.asarray(np.linalg.qr(act(chosen), mode="r")) if width <= length else None
         series = act(chosen) if matrix is None else matrix @ chain.series
     if not series.shape[1]:
         series = np.zeros((count, 1, length))
@@ -75,26 +76,18 @@ def trace(noise: Noise, projector: Projector, absorbed: bool = False) -> Trace:
         total += (act(projector, loadings) ** 2).sum(axis=(1, 2))
     shares = []
     for chain in noise.chains:
-        own = projector.take(chain.units)
-        shares.append(share := _share(chain, lambda x, own=own: act(own, x), n))  # type: ignore[misc]
+        shares.append(share := _share(chain, partial(act, projector.take(chain.units)), n))
         total[chain.units] += share.estimate.variance
         squares[chain.units] += share.error**2
     return Trace(total, np.sqrt(squares), shares)
 
 
-def _sandwich(act: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
-    return act(np.ascontiguousarray(act(matrices).mT))
-
-
-def windowed(
-    noise: Noise, found: Trace, projector: Projector, absorbed: bool = False
-) -> np.ndarray:
+def windowed(noise: Noise, found: Trace, projector: Projector) -> np.ndarray:
     """C, with each ensemble summed up to the window of its trace and scaled to that trace.
 
     The factor is the correction for the bias, and for the floor of τ_int if that was reached.
     """
     matrices = noise.gaussian.dense()
-    act = Projector.absorbed if absorbed else Projector.left
     for chain, matrix, _, estimate in found.shares:
         part = windowed_covariance(
             chain.series, chain.layout, estimate.window, chain.windowing.tau_exp
@@ -102,7 +95,7 @@ def windowed(
         if matrix is None:
             own, whole = projector.take(chain.units), np.zeros((len(part), *matrices.shape[1:]))
             chain._replace(units=np.arange(len(part))).add_to(whole, part)
-            raw = np.einsum("bii->b", _sandwich(lambda x, own=own: act(own, x), whole))  # type: ignore[misc]
+            raw = np.einsum("bii->b", nu_of(whole, own))
         else:
             raw = np.einsum("bij,bij->b", matrix @ part, matrix)
         factor = np.divide(estimate.variance, raw, out=np.ones(len(raw)), where=raw > 0)
@@ -112,7 +105,7 @@ def windowed(
 
 def nu_of(covariance: np.ndarray, projector: Projector) -> np.ndarray:
     """A matrix with the eigenvalues of ν (eq. 2.17)."""
-    return _sandwich(projector.left, covariance)
+    return projector.left(np.ascontiguousarray(projector.left(covariance).mT))
 
 
 def positive_eigenvalues(nu: np.ndarray, most: np.ndarray) -> np.ndarray:
@@ -134,6 +127,32 @@ def window_scan(share: Share) -> tuple[np.ndarray, np.ndarray]:
     gamma = autocovariance(share.series, layout, steps.max() + 1)
     sums = np.take_along_axis(2 * np.cumsum(gamma, axis=1) - gamma[:, :1], steps, axis=1)
     return steps * layout.spacing, sums * (1 + (2 * steps + 1) / layout.size) / layout.size
+
+
+def by_source(found: Trace) -> dict[str, np.ndarray]:
+    """The figures of each fit's ensembles, side by side."""
+    if not found.shares:
+        return {}
+    filled, slots = np.zeros(len(found.total), int), []
+    for share in found.shares:
+        slots.append((share.chain.units, filled[share.chain.units]))
+        filled[share.chain.units] += 1
+    shape = len(filled), filled.max()
+    arrays = {"source_name": np.full(shape, "", object)}
+    for name in ("source_n_samples", "source_window", "source_trace", "source_trace_error"):
+        arrays[name] = np.full(shape, np.nan)
+    scanned = not all(share.chain.white for share in found.shares)
+    for name in ("scan_window", "scan_trace") if scanned else ():
+        arrays[name] = np.full((*shape, SCAN_STEPS), np.nan)
+    for slot, share in zip(slots, found.shares, strict=True):
+        arrays["source_name"][slot] = share.chain.name
+        arrays["source_n_samples"][slot] = share.chain.layout.size
+        arrays["source_window"][slot] = share.estimate.window
+        arrays["source_trace"][slot] = share.estimate.variance
+        arrays["source_trace_error"][slot] = share.error
+        if scanned:
+            arrays["scan_window"][slot], arrays["scan_trace"][slot] = window_scan(share)
+    return arrays
 
 
 def projector_slope(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xcorrfit._fitting.noise import Chain
-from xcorrfit._fitting.weighting import Weigher
+from xcorrfit._fitting.weighting import Weigher, Weighting
 from xcorrfit._observable.analysis import GaussianPart
-from xcorrfit.models._program import Program, SolverOptions, Whitening
+from xcorrfit.models._program import Program, SolverOptions
 
 
 class Recount(NamedTuple):
@@ -53,7 +53,7 @@ class Reweighing(NamedTuple):
     weakness: np.ndarray
     diagonal: bool
 
-    def __call__(self, counts: dict[str, np.ndarray], size: int) -> tuple[Whitening, np.ndarray]:
+    def __call__(self, counts: dict[str, np.ndarray], size: int) -> tuple[Weighting, np.ndarray]:
         """The weights for `size` resamples, and whether each has any."""
         copies = np.zeros(size, int)
 
@@ -75,7 +75,7 @@ class Reweighing(NamedTuple):
         weigher = self.weigher.take(copies)
         found = weigher(variance, covariance, lambda: self.weakness[copies], self.diagonal)
         weightless = (variance <= 0).any(axis=1) & (weigher.given is None)
-        return found.whitening, ~(found.singular | weightless)
+        return found, ~(found.singular | weightless)
 
 
 class Refit(NamedTuple):
@@ -87,22 +87,31 @@ class Refit(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     options: SolverOptions
-    whitening: Whitening
+    weighting: Weighting
     reweighing: Reweighing | None
+    measured: slice
 
     def __call__(
-        self, observed: np.ndarray, fixed: np.ndarray, counts: dict[str, np.ndarray]
+        self, observed: np.ndarray, others: np.ndarray, counts: dict[str, np.ndarray]
     ) -> np.ndarray:
-        """The free parameters for each row of `observed` and `fixed`; NaN where the fit fails."""
-        whitening, usable = self.whitening, np.isfinite(observed).all(axis=1)
+        """The free parameters for each row of `observed`; NaN where the fit fails.
+
+        `others` holds the fixed parameters that have errors, then the centres of the priors of
+        an eigenmode shift, which act along the modes of each resample.
+        """
+        weighting, usable, fixed = self.weighting, np.isfinite(observed).all(axis=1), others
         if self.reweighing is not None:
-            whitening, regular = self.reweighing(counts, len(observed))
+            weighting, regular = self.reweighing(counts, len(observed))
             usable &= regular
+        if (shift := weighting.shift) is not None:
+            fixed, centres = np.hsplit(others, [-len(shift.widths)])
+            observed = observed.copy()
+            observed[:, self.measured] -= (centres[:, None] @ shift.directions)[:, 0]
         start = self.theta.repeat(len(observed), axis=0)
         start[:, self.n_free : self.n_free + fixed.shape[1]] = fixed
         bounds = self.lower, self.upper
         found = self.program.minimize(
-            start, self.n_free, observed, whitening, *bounds, self.options
+            start, self.n_free, observed, weighting.whitening, *bounds, self.options
         )
         return np.where(
             (usable & (found.status == 0))[:, None], found.theta[:, : self.n_free], np.nan

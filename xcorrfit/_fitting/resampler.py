@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xcorrfit._errors import DataError, listing
+from xcorrfit._fitting.minimum import Minimum
 from xcorrfit._fitting.problem import Problem
 from xcorrfit._fitting.progress import Progress
 from xcorrfit._fitting.refit import Recount, Refit, Reweighing
@@ -23,16 +24,13 @@ from xcorrfit._observable.split import Split
 from xcorrfit._statistics import displacements
 from xcorrfit._statistics.resample import bins_of, bootstrap_indices, multiplicities, seed_of
 from xcorrfit.models._objective import take_rows
-from xcorrfit.models._program import Whitening
 from xcorrfit.resampling import Bootstrap, Jackknife, Multifit, Parametric, _Scheme
-
-if TYPE_CHECKING:
-    from xcorrfit._fitting.figures import Evaluation
 
 _BELOW, _ABOVE = 0.158655, 0.841345  # one standard deviation of a normal distribution
 _FITS_PER_PIECE = 125
 _NUMBERS_PER_PIECE = 2**21
 _PIECES_IN_FLIGHT = 256
+_SHORT_BINS = 2  # in units of τ_int; such bins give three quarters of the error
 
 
 class Stretch(NamedTuple):
@@ -69,10 +67,7 @@ class Resampler:
         self._n = getattr(scheme, "n", None) or len(next(iter(self._indices.values()), ()))
         if not self._layouts and isinstance(scheme, Jackknife | Multifit):
             raise DataError(f"{self.title} needs Monte Carlo samples. Use Parametric instead.")
-        self._progress = Progress(scheme.progress, self._n * problem.points.count)
-
-    def close(self) -> None:
-        self._progress.close()
+        self.progress = Progress(scheme.progress, self._n * problem.points.count)
 
     def _bins(self, name: str) -> np.ndarray:
         """The bin of each measurement of an ensemble."""
@@ -157,7 +152,7 @@ class Resampler:
         extra[priors] = self._gaussian_moves(split, z, priors, moves.shape[1])[priors]
         return Plan(moves + extra, None, stretches, extra)
 
-    def _refit(self, run: Evaluation, b: int, bounds: tuple[np.ndarray, np.ndarray]) -> Refit:
+    def _refit(self, run: Minimum, b: int) -> Refit:
         one, weighted, reweighing = np.array([b]), run.weighted, None
         noise = weighted.noise.only(b)
         if getattr(self._scheme, "reestimate", False) and noise.chains:
@@ -178,18 +173,16 @@ class Resampler:
             reweighing = Reweighing(
                 weigher, noise.gaussian, recounts, weakness, weighted.noise.diagonal
             )
-        whitening = Whitening(run.weighting.dense[one], run.weighting.diagonal[one])
-        lower, upper = (take_rows(bound, one) for bound in bounds)
-        program, task = run.task.program.take(one), run.task
         return Refit(
-            program,
-            run.theta[one],
-            task.n_free,
-            lower,
-            upper,
-            run.options.solver,
-            whitening,
-            reweighing,
+            program=run.task.program.take(one),
+            theta=run.theta[one],
+            n_free=run.task.n_free,
+            lower=take_rows(run.bounds[0], one),
+            upper=take_rows(run.bounds[1], one),
+            options=run.options.solver,
+            weighting=run.weighting.take(one),
+            reweighing=reweighing,
+            measured=run.task.rows.measured,
         )
 
     def _spread(self, refit: Refit, pieces: Iterator[tuple[slice, tuple]], out: np.ndarray) -> None:
@@ -204,7 +197,7 @@ class Resampler:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     out[running.pop(future)] = found = future.result()
-                    self._progress.advance(len(found))
+                    self.progress.advance(len(found))
         finally:
             for future in running:
                 future.cancel()
@@ -223,7 +216,7 @@ class Resampler:
 
         def task(start: int, stop: int) -> None:
             out[start:stop] = refit(*arguments(slice(start, stop)))
-            self._progress.advance(stop - start)
+            self.progress.advance(stop - start)
 
         steps = [slice(start, min(start + size, n)) for start in range(0, n, size)]
         if self._scheme.executor is not None:
@@ -235,13 +228,13 @@ class Resampler:
                 task(step.start, step.stop)
         return out
 
-    def _one(self, run: Evaluation, b: int, bounds: Any) -> dict[str, np.ndarray]:
+    def _one(self, run: Minimum, b: int) -> dict[str, np.ndarray]:
         task, n = run.task, run.n
-        z = joined([run.z[b], *([] if task.fixed is None else [task.fixed[b]])])
+        z = joined([x[b] for x in (run.weighted.z, task.fixed, run.shift_priors) if x is not None])
         plan, rows = self._plan(z, task.rows.priors), task.z.shape[1]
         if not self._n:
-            self._progress.total = plan.moves.shape[1] * self._problem.points.count
-        found = self._repeat(self._refit(run, b, bounds), plan, z.value, rows)[:, :n]
+            self.progress.total = plan.moves.shape[1] * self._problem.points.count
+        found = self._repeat(self._refit(run, b), plan, z.value, rows)[:, :n]
         failed = np.isnan(found).any(axis=1)
         if plan.stretches or not plan.moves.size:
             counted = found
@@ -257,7 +250,7 @@ class Resampler:
             error, good = np.sqrt(_variance(found, 1)), np.sort(found[~failed], axis=0)
             ranks = [int(_BELOW * len(good)), int(_ABOVE * len(good))]
             interval = good[ranks] if len(good) else np.full((2, n), np.nan)
-        lost = np.where(np.isfinite(run.out.arrays["error"][b]), 1.0, np.nan)
+        lost = np.where(run.at.basis.undetermined[b, :n], np.nan, 1.0)
         return {
             "resampled": np.where(task.used[b, :n], found, np.nan),
             "resampled_error": error * lost,
@@ -265,8 +258,26 @@ class Resampler:
             "resampled_failures": np.array(failed.sum()),
         }
 
-    def __call__(self, run: Evaluation, bounds: Any) -> dict[str, np.ndarray]:
-        each = [self._one(run, b, bounds) for b in range(len(run.theta))]
+    def short_bins(self, run: Minimum) -> dict[int, str]:
+        """What to tell of the fits whose bins are clearly not independent."""
+        if isinstance(self._scheme, Parametric):
+            return {}
+        found, analysis = {}, Analysis(run.theta_errors[:, : run.n])
+        for bundle, own in analysis.contributions:
+            tau, layout = own.tau_int / bundle.layout.spacing, bundle.layout
+            short = (tau > 1) & (self._bin_size < _SHORT_BINS * tau)
+            short &= own.tau_int - 2 * own.tau_int_error > 0.5 * layout.spacing
+            short &= own.variance > 0.5 * analysis.variance[bundle.units]
+            for element, steps in zip(bundle.units[short], tau[short], strict=True):
+                found[int(run.task.fits[element // run.n])] = (
+                    f"resampled_error is too small: bins of {self._bin_size} are not independent "
+                    f"in the ensemble {bundle.name!r}, where tau_int is {steps:.2g} measurements. "
+                    f"Use bins of about {10 * steps:.0f} (bin_size=, or .mc.bin), or Parametric."
+                )
+        return found
+
+    def __call__(self, run: Minimum) -> dict[str, np.ndarray]:
+        each = [self._one(run, b) for b in range(len(run.theta))]
         most = max(len(found["resampled"]) for found in each)
         for found in each:
             lacking = ((0, most - len(found["resampled"])), (0, 0))

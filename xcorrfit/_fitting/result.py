@@ -73,7 +73,7 @@ def _gathered(
     blank: Any = "" if name in _TEXTS else 0 if name in _COUNTS else np.nan
     whole = np.full((count, *shape), blank, object if name in _TEXTS else None)
     for fits, array in found:
-        whole[(fits, *map(slice, array.shape[1:]))] = array
+        whole[:, *(slice(size) for size in array.shape[1:])][fits] = array
     return whole
 
 
@@ -213,8 +213,9 @@ class Builder:
 
     def _user_coords(self) -> tuple[dict[Hashable, Any], dict[Hashable, Any]]:
         points = self._points
-        dims, variables, indexes = {*points.batch, *points.over}, {}, {}  # type: ignore[var-annotated]
-        notes = note_names(points.obj)
+        dims, notes = {*points.batch, *points.over}, note_names(points.obj)
+        variables: dict[Hashable, xr.Variable] = {}
+        indexes: dict[Hashable, xr.Index] = {}
         for coords in (*points.extra_coords, points.obj.coords):
             found = coords.xindexes
             for name, variable in coords.variables.items():

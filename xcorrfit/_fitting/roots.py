@@ -18,6 +18,9 @@ class Shift(NamedTuple):
     widths: np.ndarray  # (modes,)
     shares: np.ndarray  # (B, modes), the part of a residual that the shift takes up
 
+    def take(self, fits: np.ndarray) -> Shift:
+        return Shift(self.directions[fits], self.widths, self.shares[fits])
+
     def loadings(self, rows: slice, n: int) -> np.ndarray:
         """What one standard deviation of each prior does to n residuals, (B, n, modes)."""
         found = np.zeros((len(self.directions), n, len(self.widths)))

@@ -187,9 +187,8 @@ class Solver:
         task = self.task
         if task.used.all():
             return task.lower, task.upper
-        return tuple(
-            np.where(task.used, b, start[:, : task.n_free]) for b in (task.lower, task.upper)
-        )  # type: ignore[return-value]
+        held = start[:, : task.n_free]
+        return np.where(task.used, task.lower, held), np.where(task.used, task.upper, held)
 
     def _minimize(self, start: np.ndarray, weighted: Weighted) -> Solution:
         task, whitening = self.task, weighted.weighting.whitening

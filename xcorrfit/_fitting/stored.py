@@ -66,8 +66,8 @@ def _entries(fit: xr.Dataset, dim: str, with_errors: bool) -> dict[str, xr.Varia
         return {}
     values, records = fit.variables[f"{prefix}value"], fit.variables[f"{prefix}fluctuations"]
     sizes = {dim: values.sizes.get(dim, 1)} | {**records.sizes, **values.sizes}
-    data = np.asarray(spread(values, sizes), dtype=float)
-    data = decode(data, spread(records, sizes)) if with_errors else data
+    central = np.asarray(spread(values, sizes), dtype=float)
+    data = decode(central, spread(records, sizes)) if with_errors else central
     labels = np.atleast_1d(fit.variables[dim].values).tolist()
     return {str(label): xr.Variable(tuple(sizes)[1:], data[i]) for i, label in enumerate(labels)}
 
@@ -100,7 +100,8 @@ def layout(fit: xr.Dataset) -> dict[str, list]:
 
 def gathered(fit: xr.Dataset, found: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Entries as one variable for each parameter."""
-    places, groups = layout(fit), {}  # type: ignore[var-annotated]
+    places = layout(fit)
+    groups: dict[str, dict[tuple, dict[tuple, xr.Variable]]] = {}
     labels: dict[str, list] = {}
     for label, variable in found.items():
         name, at = places.get(label, (label, {}))
@@ -118,12 +119,11 @@ def gathered(fit: xr.Dataset, found: Mapping[str, xr.Variable]) -> xr.Dataset:
     batch = {dim for variable in found.values() for dim in variable.dims}
     coords = coords_along(fit, batch)
     unwanted = [name for name in (*OWN_DIMS, *variables, *labels) if name in coords]
-    return xr.Dataset(variables, coords.to_dataset().drop_vars(unwanted).coords).assign_coords(
-        labels
-    )
+    kept = coords.to_dataset().drop_vars(unwanted).coords
+    return xr.Dataset(variables, kept).assign_coords(labels)
 
 
-def params(fit: xr.Dataset, with_errors: bool = True) -> xr.Dataset:
+def params(fit: Any, with_errors: bool = True) -> xr.Dataset:
     fit = checked_fit(fit, "params")
     specifications(fit)
     return gathered(fit, entries(fit, with_errors))

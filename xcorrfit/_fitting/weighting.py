@@ -46,7 +46,8 @@ class Weighting:
         return Whitening(self.dense, self.diagonal)
 
     def take(self, fits: np.ndarray) -> Weighting:
-        return replace(self, dense=self.dense[fits], diagonal=self.diagonal[fits])
+        shift = self.shift and self.shift.take(fits)
+        return replace(self, dense=self.dense[fits], diagonal=self.diagonal[fits], shift=shift)
 
     def apply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """W x, or Wᵀ x, for x of shape (B, rows, ·)."""
@@ -75,8 +76,12 @@ def _joined(first: roots.Root, second: roots.Root) -> roots.Root:
     k, n = first.matrix.shape[1], second.matrix.shape[1]
     matrix = np.zeros((len(first.matrix), k + n, k + n))
     matrix[:, :k, :k], matrix[:, k:, k:] = first.matrix, second.matrix
-    sums = (a + b for a, b in zip(first[1:4], second[1:4], strict=True))
-    return roots.Root(matrix, *sums, *second[4:])  # type: ignore[call-arg]
+    return second._replace(
+        matrix=matrix,
+        kept=first.kept + second.kept,
+        log_det=first.log_det + second.log_det,
+        singular=first.singular | second.singular,
+    )
 
 
 @dataclass(frozen=True)
@@ -106,9 +111,8 @@ class Weigher:
         """`noise` is 1/n_eff of each row, and `diagonal` says that `covariance` is."""
         count, rows = len(variance), self.rows
         weights, first = _inverse(variance), rows.measured.start
-        root = roots.Root(
-            np.zeros((count, 0, 0)), *np.zeros((2, count), int), np.zeros(count, bool)
-        )
+        none = np.zeros(count, int)
+        root = roots.Root(np.zeros((count, 0, 0)), none, none * 0.0, none > 0)
         inverts = diagonal and self.given is None
         whole = isinstance(self.recipe, _Correlated) and not diagonal
         if first and not diagonal and not whole:
@@ -128,11 +132,11 @@ class Weigher:
             kept, log_det = np.count_nonzero(squares, axis=1), np.full(count, np.nan)
             root = _joined(root, roots.Root(self.given, kept, log_det, np.zeros(count, bool)))
         rest = weights[:, root.matrix.shape[1] :]
-        kept, log_det = (
-            root.kept + np.count_nonzero(rest, axis=1),
-            root.log_det + _log_squares(rest),
+        kept = root.kept + np.count_nonzero(rest, axis=1)
+        log_det = root.log_det + _log_squares(rest)
+        return Weighting(
+            root.matrix, rest, kept, log_det, root.singular, inverts, root.figures, root.shift
         )
-        return Weighting(root.matrix, rest, kept, log_det, root.singular, inverts, *root[4:])
 
 
 class Choice:
