@@ -26,7 +26,10 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, formatter_class=layout, **options)
 
     def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message.removesuffix('.')}. See '{self.prog} --help'.")
+        if message.endswith("expected one argument"):
+            message += " (join one that begins with '-' to its flag by '=')"
+        stop = "" if message.endswith((".", "?")) else "."
+        raise UsageError(f"{message}{stop} See '{self.prog} --help'.")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         if self._subparsers is None:
@@ -41,8 +44,7 @@ class Parser(argparse.ArgumentParser):
             flag = word.partition("=")[0]
             if flag.startswith("--") and flag not in known:
                 hint = suggestion(flag, known)
-                hint = f" {hint}" if hint.endswith("?") else ""
-                raise UsageError(f"unknown option {flag!r}.{hint} See '{self.prog} --help'.")
+                self.error(f"unknown option {flag!r}" + f". {hint}" * hint.endswith("?"))
 
 
 def checked(read: Callable[[str], T]) -> Callable[[str], T]:

@@ -6,6 +6,7 @@ The text is parsed and never run: only the names in the tables here can be calle
 from __future__ import annotations
 
 import ast
+import difflib
 import functools
 import inspect
 import re
@@ -47,10 +48,9 @@ def read_model(text: str) -> Any:
     if name in _MODELS:
         return _built(text, _MODELS)
     # A misspelt name without brackets would otherwise be fitted as a constant.
-    if "_" in name and re.fullmatch(r"\w+(\(.*\))?", text.strip()):
-        hint = suggestion(name, _MODELS)
-        if hint.endswith("?") and len(name) > 7:
-            raise ModelError(f"There is no predefined model {name!r}. {hint}")
+    if re.fullmatch(r"\w+(\(.*\))?", text.strip()):
+        for close in difflib.get_close_matches(name, _MODELS, n=1, cutoff=0.8):
+            raise ModelError(f"There is no predefined model {name!r}. Did you mean {close!r}?")
     return text
 
 
@@ -74,7 +74,7 @@ def _built(text: str, table: _Table) -> Any:
             return _call(ast.parse(text.strip(), mode="eval").body, table)
     except XcorrfitError:
         raise
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+    except (SyntaxError, TypeError, ValueError, RecursionError, MemoryError) as error:
         reason = error.msg if isinstance(error, SyntaxError) else "it is malformed"
         raise XcorrfitError(
             f"{text[:60]!r} cannot be read: {reason}. Write NAME(VALUE, KEY=VALUE), where each "
@@ -97,8 +97,12 @@ def _call(node: ast.expr, table: _Table) -> Any:
         return function(*map(_literal, call.args), **keywords)
     except TypeError as error:
         reason = str(error).rpartition("() ")[2]
-        takes = listing(inspect.signature(function).parameters, 20)
-        raise XcorrfitError(f"{name}: {reason}. Its arguments are {takes}.") from None
+        raise XcorrfitError(f"{name}: {reason}. Write {name}({_arguments(function)}).") from None
+
+
+def _arguments(function: Callable[..., Any]) -> str:
+    parameters = inspect.signature(function).parameters.values()
+    return ", ".join(p.name + "=..." * (p.kind >= p.KEYWORD_ONLY) for p in parameters)
 
 
 def _literal(node: ast.expr) -> Any:

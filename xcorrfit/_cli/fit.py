@@ -58,6 +58,7 @@ HINTS = loading.HINTS | {
     r"(a prior|priors)\b": "--prior",
     r"xf\.weights": "--weights",
     "resample=": "--bootstrap",
+    "max_iterations": "--max-iterations",
     r"reestimate=": "--freeze-weights",
     "in a mapping|with a mapping": "--model or --where as 'NAME: ...'",
 }
@@ -66,7 +67,7 @@ _OF_PARAMETERS = ("value", "error", "error_hessian", "resampled_error", "resampl
 _OF_FITS = (
     *("converged", "status", "n_points", "modes_kept", "dof", "chi2", "chi2_prior"),
     *("chi2_expected", "chi2_expected_error", "p_value", "p_value_asymptotic", "p_value_naive"),
-    *("aic", "log_evidence", "n_iterations", "resampled_failures", "cov"),
+    *("error_inflation", "aic", "log_evidence", "n_iterations", "resampled_failures", "cov"),
 )
 
 
@@ -199,7 +200,9 @@ def run(args: argparse.Namespace) -> Outcome:
     if not fit["converged"].any():
         raise FitError(fit["warnings"].values.flat[0])
     data = {"fits": described(fit), "files": saving.save(fit, args)}
-    return Outcome(str(fit.mc.report(max_rows=None)), data, 0 if fit["converged"].all() else _SOME_FAILED)
+    return Outcome(
+        str(fit.mc.report(max_rows=None)), data, 0 if fit["converged"].all() else _SOME_FAILED
+    )
 
 
 def described(fit: xr.Dataset) -> list[dict[str, Any]]:

@@ -75,6 +75,7 @@ HINTS = {
     **{f"{keyword}=": flag for keyword, (flag, _) in _READING.items()},
     **{rf"(set_dims\({role}=|{role}=[ .,])": f"--{role}" for role in _ROLES},
     "tau_exp": "--tau-exp",
+    "These data have no errors": "--dims",
     r"xf\.gaussian": "--error",
     r"configure\(resampled": "--resampled",
     r"(with \.sel|Select one|Select the)": "--select or --var",

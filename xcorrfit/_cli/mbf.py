@@ -41,6 +41,7 @@ HINTS = {
     r"p0\b": "the keys startval",
     "weights=": "the key inversionmethod",
     "resample=": "-b",
+    "max_iterations": "the key maxsteps",
     "Run a multifit": "-m",
 }
 _KINDS = ("bootstrap", "multifit")
@@ -92,8 +93,9 @@ def run(args: argparse.Namespace) -> Outcome:
     if "multifit" in samples:
         saved["multifit"] = ("bin", "param"), samples["multifit"]
     files += saving.save(saved, args, text)
-    folder = printable(f"MBF's files are in {quoted(os.path.relpath(stem.parent))}.")
-    return Outcome(f"{text}\n\n{folder}", {"fits": [found], "qmbf": qmbf, "files": files})
+    shown = stem.relative_to(Path.cwd()) if stem.is_relative_to(Path.cwd()) else stem
+    text += "\n\n" + printable(f"Wrote {shown}_*.dat")
+    return Outcome(text, {"fits": [found], "qmbf": qmbf, "files": files})
 
 
 def _output_dir(mbf: MbfFile, args: argparse.Namespace) -> Path:

@@ -125,6 +125,8 @@ def _with_hints(message: str, hints: Mapping[str, str]) -> str:
 
 
 def _say(kind: str, message: str) -> None:
-    line = printable(" ".join(part.strip() for part in message.splitlines()))
+    # A caret that points into the line above means nothing on one line.
+    parts = [part.strip() for part in message.splitlines()]
+    line = printable(" ".join(part for part in parts if part.strip("^")))
     if sys.stderr is not None:
         print(f"xcorrfit: {kind}: {line}", file=sys.stderr)

@@ -13,7 +13,7 @@ from xcorrfit._cli import loading, saving
 from xcorrfit._cli.arguments import Group
 from xcorrfit._cli.fit import described
 from xcorrfit._cli.printing import Outcome, places, printable, table
-from xcorrfit._errors import DataError
+from xcorrfit._errors import DataError, listing
 from xcorrfit._fitting.stored import is_fit
 from xcorrfit._io.text import quoted
 from xcorrfit._observable.notation import with_error
@@ -47,7 +47,9 @@ def run(args: argparse.Namespace) -> Outcome:
     names = [name for name in dataset.data_vars if loading.has_errors(dataset, name)]
     if not names:
         raise DataError(f"{quoted(args.file)}: {no_samples(dataset)}")
-    rows = {str(name): _rows(dataset[name].mc.summary()) for name in args.var or names}
+    for name in (name for name in args.var or () if name not in names):
+        raise DataError(f"--var: {name!r} has neither samples nor errors.")
+    rows = {str(name): _rows(dataset[name].mc.summary()) for name in names}
     text = "\n\n".join(_table(name, own) for name, own in rows.items())
     return Outcome(text, {"variables": rows})
 
@@ -55,6 +57,9 @@ def run(args: argparse.Namespace) -> Outcome:
 def _of_fit(fit: xr.Dataset, args: argparse.Namespace) -> Outcome:
     if flags := loading.preparing_flags(args):
         raise DataError(f"{quoted(args.file)} holds a fit, to which {flags[0]} does not apply.")
+    batch = fit["chi2"].dims
+    for name in (name for name, _ in args.select or () if name not in batch):
+        raise DataError(f"--select: the fits lie along {listing(batch)}, not along {name!r}.")
     fit = loading.prepared(fit, args)
     return Outcome(str(fit.mc.report(max_rows=None)), {"fits": described(fit)})
 

@@ -14,6 +14,7 @@ from xcorrfit._io.text import PathLike
 from xcorrfit.resampling import Bootstrap, Multifit
 from xcorrfit.weights import Shrink, SVDCut
 
+_LEAST_DAMPING = 1e-15  # QMBF allows 0, which no factor can raise
 _WEIGHTS: dict[Inversion, Callable[[Any], Any]] = {
     "full": lambda _: "correlated",
     "diagonal": lambda _: "uncorrelated",
@@ -104,7 +105,7 @@ def _keywords(mbf: MbfFile) -> dict[str, Any]:
         "hessian": "exact" if mbf.second_derivatives_in_covariance else "gauss-newton",
         "max_iterations": mbf.max_steps,
         "tolerance": mbf.tolerance,
-        "damping": mbf.start_lambda,
+        "damping": max(mbf.start_lambda, _LEAST_DAMPING),
         "damping_factor": mbf.lambda_factor,
         "second_derivatives": mbf.second_derivatives_in_minimization,
         "S": 0,
