@@ -82,9 +82,9 @@ def gather_centred(
                 source, target = table[r, 0] + done * step, table[r, 1] + done
                 stop = target + min(piece, table[r, 2] - done)
                 for e in range(low, low + together):
-                    if step > 1 and (e & 7 == 0 or e == count - 1):
-                        for j in range(piece, 2 * piece):
-                            prefetch(x, starts[e] + source + j * step)
+                    for j in range(piece + e, 2 * piece if step > 1 else 0, count):
+                        for line in range((count + 14) >> 3):
+                            prefetch(x, starts[min(8 * line, count - 1)] + source + j * step)
                     chain, first = x[starts[e] + source :], x[starts[e] + table[0, 0]]
                     sums[e] += _copy_less(chain, step, first, rows[e, target:stop])
         for e in range(low, low + together):

@@ -23,7 +23,7 @@ from xcorrfit.models._tape import record
 
 _NO_PENALTY = Term(constant(0.0), 0, {}, {})
 _CACHED_NUMBERS = 2**16  # points run in blocks of about this many numbers over all slots
-_CHUNK_COST = 2**22  # the arithmetic, roughly, that is worth handing to a thread
+_CHUNK_COST = 2**23  # the arithmetic, roughly, that is worth handing to a thread
 _TYPICAL_STEPS = 20
 
 # A term's formula, number of points, inputs, and parameters with whether each is uniform.
