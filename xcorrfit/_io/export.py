@@ -91,6 +91,12 @@ def with_role_names(dataset: xr.Dataset) -> xr.Dataset:
     names = {roles.time: "time", roles.replica: "replica", roles.ensemble: "ensemble"}
     known = {*dataset.dims, *dataset.coords}
     renamed = {old: new for old, new in names.items() if old in known and old not in KEY_NAMES}
+    for old, new in renamed.items():
+        if new in known:
+            raise DataError(
+                f"This format must call {old!r} by its role, {new!r}, but that name is taken. "
+                f"Rename {new!r}; {_LOSSLESS}"
+            )
     return dataset.drop_vars(note_names(dataset)).rename(renamed)
 
 
