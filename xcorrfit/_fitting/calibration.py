@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # Shifts of χ², in units of its standard deviation.
 _NEGLIGIBLE = 0.01
 _MISSED = 0.1
+_MISSED_BADLY = 0.5
 _MODES_CHECKED = 2
 
 
@@ -66,7 +67,7 @@ def _hotelling(
 
 
 def _slow_modes(found: quality.Trace, nu: np.ndarray, projector: Projector) -> np.ndarray:
-    """Whether a leading mode of ν has much more variance in a window of its own."""
+    """What the leading modes of ν gain in windows of their own, in standard deviations of χ²."""
     nu = np.nan_to_num(nu)
     n = projector.weighting.dense.shape[1] + projector.weighting.diagonal.shape[1]
     leading = np.linalg.eigh(nu)[1][:, :n, -_MODES_CHECKED:]
@@ -84,7 +85,7 @@ def _slow_modes(found: quality.Trace, nu: np.ndarray, projector: Projector) -> n
         if longer.any():
             part = windowed_covariance(series, layout, whole.window, windowing.tau_exp)
             missed[chain.units] += (longer * (variance - np.einsum("bii->bi", part))).sum(axis=1)
-    return missed > _MISSED * np.sqrt(2 * np.einsum("bij,bij->b", nu, nu))
+    return missed / np.maximum(np.sqrt(2 * np.einsum("bij,bij->b", nu, nu)), 1e-300)
 
 
 def _simulation(run: Evaluation, noise: Noise, found: quality.Trace, b: int) -> Simulation:
@@ -136,9 +137,9 @@ def calibrate(
         return
     if nu is None:
         nu = quality.nu_of(quality.windowed(noise, found, projector), projector)
-    slow = valid & _slow_modes(found, nu, projector) if lagged else np.zeros(len(chi2), bool)
-    if lagged:
-        flags["slow_mode"] = slow
+    missed = valid * (_slow_modes(found, nu, projector) if lagged else 0.0)
+    slow = missed > _MISSED
+    flags["slow_mode"] = missed > _MISSED_BADLY if run.options.calibrate else slow
     for b in np.flatnonzero((slow | estimated) & valid & run.options.calibrate):
         simulation = _simulation(run, noise, found, b)
         if slow[b] or _matters(simulation):
