@@ -132,6 +132,7 @@ def test_plain_hdf5_and_hepdata(run, reference):
         ("convert pion.nc out.foo", 2, "--to"),
         ("convert pion.nc pion.nc --select t=1", 2, "is an input"),
         ("convert pion.nc out.nc --to hepdata", 2, "invalid choice"),
+        ("convert pion.nc out.csv --time t", 1, "that name is taken"),
         ("mbf pion.nc", 1, "'pion.nc'"),
     ],
 )
@@ -141,6 +142,7 @@ def test_refusals(run, pion, line, status, part):
 
 def test_a_conversion_that_fails_leaves_the_old_file(run, pion):
     pion.mc.mean().mc.to_netcdf("means.nc")
+    assert "not samples" in run.error("convert means.nc new.nc --sites t")
     Path("old.qmbf").write_text("old")
     assert "holds samples" in run.error("convert means.nc old.qmbf")
     assert Path("old.qmbf").read_text() == "old"

@@ -147,6 +147,9 @@ def read(path: Path, args: argparse.Namespace) -> xr.Dataset:
             f"{_READING[keyword][0]} does not apply to {quoted(path)}, whose format is {name!r}."
         )
     dataset = open_dataset(path, name, **options)
+    averaged = {dim for array in dataset.values() if is_observable(array) for dim in array.dims}
+    for dim in averaged.intersection([args.time, *(args.sites or ())]):
+        raise DataError(f"{quoted(path)} holds values with errors along {dim!r}, not samples.")
     if roles or args.sites:
         dataset = dataset.mc.set_dims(**roles, sites=args.sites)
     columns = as_mapping("--error", args.error)
