@@ -7,6 +7,7 @@ The keywords `hue`, `col` and `row` then mean the same for all kinds.
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -15,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypedDict, TypeVar
 import numpy as np
 
 from xcorrfit._display.slices import VARIABLE, Place, place_text
-from xcorrfit._display.text import literal
+from xcorrfit._display.text import escaped, literal
 from xcorrfit._errors import DataError, LimitError, listing, suggestion
 from xcorrfit._io.optional import require
 from xcorrfit._observable.settings import SETTING_NAMES, Settings
@@ -102,6 +103,7 @@ class Pen:
     name: str
     number: int
     count: int
+    offset: float  # sets items with the same abscissa side by side, in units of its step
     legend: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -112,12 +114,27 @@ class Pen:
     def color(self) -> Any:
         return self.style["color"]
 
+    @property
+    def accent(self) -> Any:
+        """The colour of what is derived from the data."""
+        return self.color if self.count > 1 else "C3"
+
+    @property
+    def line_style(self) -> dict[str, Any]:
+        return {k: v for k, v in self.style.items() if not k.startswith(("marker", "cap"))}
+
     def explain(self, handle: Any, text: str) -> None:
         """Add an entry to the legend, unless it has one with this text."""
         if text:
             self.legend.setdefault(text, handle)
-            if hasattr(handle, "set_label") and self.legend[text] is handle:
-                handle.set_label(text)
+
+    def named(self, text: str) -> str:
+        """`text`, which may hold a formula, after the name of the item."""
+        return f"{escaped(self.name)}: {text}" if self.name else text
+
+    def set_ylabel(self, text: str) -> None:
+        """Items that share a facet leave its label blank unless they agree."""
+        self.ax.set_ylabel(text if not self.number or self.ax.get_ylabel() == text else "")
 
 
 class Kind(NamedTuple):
@@ -129,6 +146,8 @@ class Kind(NamedTuple):
     hue: Sequence[Hashable] | None = ()
     heights: Sequence[float] = (1,)
     size: tuple[float, float] = (5.6, 3.8)
+    labels_variable: bool = False  # whether an axis names the variable, so that no title need
+    legend_outside: bool = False
     overlay: bool = False  # whether to draw into pyplot's current axes
 
 
@@ -157,7 +176,9 @@ class _Layout:
         rest = [dim for dim in rest if dim not in self.hue]
         rows, cols = ([chosen[role]] if role in chosen else [] for role in ("row", "col"))
         (rows if cols and not rows else cols).extend(rest)
-        self.titled = [d for d in dims if d not in self.hue and (d != VARIABLE or d in varying)]
+        self.titled = [
+            d for d in dims if d not in self.hue and not (d == VARIABLE and kind.labels_variable)
+        ]
         self.faceted = rows + cols
         down, across = (list(dict.fromkeys(_key(i.at, own) for i in items)) for own in (rows, cols))
         wrap = self._wrap(options.get("col_wrap"), len(across), bool(rows), "col" in chosen)
@@ -232,9 +253,16 @@ def _looks(count: int, first: int) -> list[dict[str, Any]]:
     ]
 
 
-def _legend(ax: Axes, entries: Mapping[str, Any], outside: bool) -> None:
+def _labelled(ax: Axes, entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Label the artists, for a legend of the user's own. Returns the earlier entries as well."""
     earlier = {label: h for h, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    shown = list(({**earlier, **entries}).items())
+    for text, handle in entries.items():
+        (handle[-1] if type(handle) is tuple else handle).set_label(text)
+    return {**earlier, **entries}
+
+
+def _legend(ax: Axes, entries: Mapping[str, Any], outside: bool) -> None:
+    shown = list(entries.items())
     if len(shown) > _MOST_IN_LEGEND:  # evenly spaced entries stand for a range of colours
         shown = [shown[i] for i in np.linspace(0, len(shown) - 1, _MOST_IN_LEGEND // 2, dtype=int)]
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
@@ -282,17 +310,21 @@ def draw(
         looks = _looks(len(layout.hues), len(ax.containers))
         for number, item in enumerate(own):
             name = ", ".join(filter(None, [options.get("label"), place_text(item.at, layout.hue)]))
-            look = looks[layout.hues.index(_key(item.at, layout.hue))] | style
-            one(Pen(axes, look, name, number, len(own), entries), item.data)
+            hue = layout.hues.index(_key(item.at, layout.hue))
+            offset = (hue - (len(looks) - 1) / 2) * min(0.12, 0.6 / len(looks))
+            one(Pen(axes, looks[hue] | style, name, number, len(own), offset, entries), item.data)
         if finish is not None:
             finish(axes, [item.data for item in own])
         if title := place_text(own[0].at, layout.titled):
-            ax.set_title(literal(title), fontsize="medium")
+            ax.set_title(literal(textwrap.fill(title, 50)), fontsize="medium")
         ax.set(**{k: options[k] for k in ("xscale", "yscale", "ylabel") if k in options})
         ax.set(**{k: options[k] for k in ("xlim", "ylim") if k in options})
         axes[-1].set(**{k: options[k] for k in ("xlabel",) if k in options})
+        entries = _labelled(ax, entries) if entries else {}
         if entries and options.get("add_legend", True) and list(entries) not in told:
-            _legend(ax, entries, outside=len(entries) > 7 and len(stacks) == 1)
+            _legend(
+                ax, entries, outside=(kind.legend_outside or len(entries) > 7) and len(stacks) == 1
+            )
             told.append(list(entries))
     for name in (name for name in "xy" if options.get(f"share{name}")):
         _share(stacks, name)

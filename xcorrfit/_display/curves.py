@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,17 +14,20 @@ import xarray as xr
 from xcorrfit._display.canvas import Item
 from xcorrfit._display.marks import is_number
 from xcorrfit._display.slices import (
-    VARIABLE,
     Label,
     Place,
     label_text,
     positions_of,
+    scalar_place,
     single_fits,
     slices,
+    variable_place,
 )
-from xcorrfit._errors import DataError, ModelError, suggestion
-from xcorrfit._fitting import prediction
+from xcorrfit._errors import DataError, ModelError, listing, suggestion
+from xcorrfit._fitting import prediction, stored
 from xcorrfit._observable.analysis import errors_of
+from xcorrfit._statistics.roles import is_observable
+from xcorrfit._statistics.samples import observables
 
 _ON_POINTS = ("data", "data_error", "best_fit", "fitted", "shifted_fit", "pull")
 _CURVE = "mc_curve"
@@ -95,7 +98,7 @@ class Series:
         return found
 
     def _constants(self) -> dict[str, Any] | None:
-        """The other inputs and labels of the model; None unless they are the same for all points."""
+        """The inputs and labels of the model; None if any but x differs between the points."""
         found = {}
         for name in _arguments(self.specification, self.described, self.table):
             values = pd.unique(self.table[name].values.reshape(-1))
@@ -122,7 +125,9 @@ class Series:
         found = self.selected(self.predict(model, known, start))
         return found if set(found.dims) <= {_CURVE} else None
 
-    def curve(self, model: Any = None, start: bool = False, log: bool = False) -> Curve:
+    def curve(
+        self, model: Any = None, start: bool = False, log: bool = False, reach: Any = ()
+    ) -> Curve:
         """The model with its error: between the points where that has a meaning."""
         try:
             at_points = self.selected(self.predict(model, {}, start))
@@ -132,20 +137,52 @@ class Series:
             # A function without a formula, or a selection of the parameters, leaves the values.
             best = self.table["best_fit"].values
             return Curve(None, best, np.full(best.shape, np.nan))
-        y, error = (np.broadcast_to(own, self.x.shape) for own in _numbers(at_points))
+        y, error = (np.broadcast_to(own, self.x.shape) for own in numbers(at_points))
         x = self.x.values[np.isfinite(y)] if is_number(self.x) else np.zeros(0)
         x = np.unique(x[np.isfinite(x)])
         if len(x) > 1:
+            x = np.union1d(x, [end for end in reach if end is not None])
             spaced = np.geomspace if log and x[0] > 0 else np.linspace
             grid = np.union1d(spaced(x[0], x[-1], _CURVE_POINTS), x)
             if (found := self._between(model, grid, start)) is not None:
-                dense = Curve(grid, *(np.broadcast_to(a, grid.shape) for a in _numbers(found)))
+                dense = Curve(grid, *(np.broadcast_to(a, grid.shape) for a in numbers(found)))
                 if np.isfinite(dense.y).all():
                     return dense
         return Curve(None, y, error)
 
 
-def _numbers(array: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+def matcher(fit: xr.Dataset, data: Any, settings: Mapping[str, Any]) -> Callable[..., xr.DataArray]:
+    """A function that finds the data of one variable of a single fit, with their correlations."""
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        raise DataError(
+            "A fit holds only the means and errors of its data, and this plot needs their "
+            "correlations. Pass the data that were fitted, as its first argument."
+        )
+    means = observables(data, stored.specifications(fit)[0]["settings"] | dict(settings))
+
+    def find(one: xr.Dataset, at: Place, described: Mapping[str, Any]) -> xr.DataArray:
+        name, expected = described["name"], one[described["prefix"] + "data"]
+        if isinstance(means, xr.Dataset) and name not in means:
+            raise DataError(f"The data lack the fitted variable {name!r}.")
+        array = means[name] if isinstance(means, xr.Dataset) else means
+        labels = {d: one[d].values for d in array.indexes if d in array.dims and d in one.coords}
+        try:
+            array = array.sel(labels)
+        except KeyError:
+            raise DataError(
+                f"The data lack labels that the fit has along {listing(labels)}."
+            ) from None
+        array = array.isel({d: i for d, i in positions_of(at).items() if d in array.dims})
+        if is_observable(array) and dict(array.sizes) == dict(expected.sizes):
+            array = array.transpose(*expected.dims)
+            if (np.isclose(array.data.value, expected, 1e-9, 0) | np.isnan(expected.values)).all():
+                return array
+        raise DataError("These are not the data that were fitted: their means or sizes differ.")
+
+    return find
+
+
+def numbers(array: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     return array.data.value, errors_of(array.data)
 
 
@@ -208,7 +245,7 @@ def series_of(
             choices |= {name: None for name in table.coords if table[name].ndim}
             name = _abscissa(table, described, x)
             arguments = _arguments(specification, described, table)
-            variable = {VARIABLE: Label(0, described["name"] or "")}
+            variable = variable_place(described["name"]) | scalar_place(fit)
             for at, index in _series(table, arguments, name, options):
                 own = table.isel(index)
                 if own["data"].notnull().any():

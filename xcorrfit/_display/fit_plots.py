@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 _LEAST_REACH = 2.6  # of the panel of residuals, in standard errors
 
 
+def p_formula(p_value: float) -> str:
+    return f"$p$ = {p_text(p_value)}".replace("= <", "< ")
+
+
 def quality_text(fit: xr.Dataset) -> str:
     """χ², its expectation and the p-value of one fit, for a legend."""
     chi2, expected, p_value = (float(fit[name]) for name in ("chi2", "chi2_expected", "p_value"))
@@ -29,7 +33,7 @@ def quality_text(fit: xr.Dataset) -> str:
         return escaped(f"failed: {fit['status'].item()}")
     ratio = f"{chi2_text(chi2)}/{chi2_text(expected)}"
     text = rf"$\chi^2/\langle\chi^2\rangle$ = {ratio}"
-    return text if np.isnan(p_value) else f"{text}, $p$ = {p_text(p_value)}"
+    return text if np.isnan(p_value) else f"{text}, {p_formula(p_value)}"
 
 
 def data_points(
@@ -58,18 +62,11 @@ def finish_residuals(axes: Sequence[Axes], label: str) -> None:
     lines = {name: [a for a in ax.lines if a.get_gid() == name] for name in ("fitted", "excluded")}
     pulls = np.concatenate([[0], *(np.asarray(line.get_ydata()) for line in lines["fitted"])])
     reach = max(_LEAST_REACH, 1.25 * np.nanmax(np.abs(pulls)))
-    for line in lines["excluded"]:
-        x, y = (np.asarray(own) for own in line.get_data())
-        line.set_ydata(np.where(np.abs(y) > 0.93 * reach, np.nan, y))
-        for sign, marker in ((1, r"$\uparrow$"), (-1, r"$\downarrow$")):
-            if (beyond := x[sign * y > 0.93 * reach]).size:
-                edge = np.full(len(beyond), sign * 0.86 * reach)
-                look = {"color": marks.GREY, "markersize": 5, "markeredgewidth": 0.3}
-                ax.plot(beyond, edge, marker=marker, linestyle="none", gid="beyond", **look)
-    ax.axhspan(-1, 1, color="0.92", linewidth=0, zorder=0)
-    ax.axhline(0, **marks.GUIDE)
+    marks.unit_band(ax)
     ax.set(ylim=(-reach, reach), ylabel=label, xlabel=top.get_xlabel())
     top.set_xlabel("")
+    for line in lines["excluded"]:
+        marks.beyond(ax, *map(np.asarray, line.get_data()))
 
 
 def _model(pen: Pen, series: Series, x: np.ndarray, curve: Curve, color: Any) -> Any:
@@ -95,9 +92,9 @@ def _one(pen: Pen, series: Series, *, model: Any, start: bool, options: Mapping[
     table, x = series.table, marks.positions(pen.ax, series.x)
     y, error = table["data"].values, table["data_error"].values
     data_points(pen, x, y, error, series.fitted, series.x_error)
-    pen.ax.set_ylabel(axis_label(table["data"].rename(series.described["name"])))
-    curve = series.curve(model, start, options.get("xscale") == "log")
-    color = pen.color if pen.count > 1 else "0.1" if start else "C3"
+    pen.set_ylabel(axis_label(table["data"].rename(series.described["name"])))
+    curve = series.curve(model, start, options.get("xscale") == "log", options.get("xlim", ()))
+    color = "0.1" if start and pen.count == 1 else pen.accent
     handle = _model(pen, series, x, curve, color)
     text = "start values" if start else quality_text(series.fit)
     if (hue := options.get("hue")) in series.fit_name:
@@ -137,17 +134,16 @@ def _finish(axes: list[Axes], found: list[Series], start: bool, options: Mapping
     model = [column(found, "best_fit")[column(found, "fitted") == 1]]
     if start:
         model = [np.asarray(a.get_ydata(), float) for a in axes[0].lines if a.get_ls() == "-"]
-    more = np.concatenate([y, *model])
     scale_to_data(axes[0], y, error, options)
-    low, high = axes[0].get_ylim()
-    if ((more < low) | (more > high)).any():
-        marks.limit(axes[0], [low, high], more, 0.02)
+    marks.widen(axes[0], np.concatenate([y, *model]))
     if len(axes) > 1:
         finish_residuals(axes, r"residual / $\sigma$")
 
 
 def stacked(within: Sequence[Hashable], residuals: bool = True) -> Kind:
-    return Kind(within, (3, 1), (5.6, 4.6)) if residuals else Kind(within)
+    return (
+        Kind(within, (3, 1), (5.6, 4.6), True) if residuals else Kind(within, labels_variable=True)
+    )
 
 
 def fit_plot(

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xcorrfit._display.document import Report, Table
 from xcorrfit._display.slices import (
+    POOR_P_VALUE,
     batch_dims,
     batch_size,
     chi2_text,
@@ -19,6 +20,7 @@ from xcorrfit._display.slices import (
     place_of,
     place_text,
     positions_of,
+    scalar_place,
     specification_of,
 )
 from xcorrfit._errors import DataError
@@ -27,7 +29,6 @@ from xcorrfit._observable.notation import with_error
 from xcorrfit._observable.printing import texts
 from xcorrfit._statistics.labels import spread
 
-_POOR_P_VALUE = 0.01
 _NOTABLE_INFLATION = 1.02
 _MOST_WARNINGS = 10
 _MOST_RANGES = 3
@@ -199,9 +200,9 @@ def _remarks(fit: xr.Dataset) -> dict[str, list[int]]:
         lines = text.splitlines() if isinstance(text, str) else []
         if not converged:
             lines = [" ".join(["The fit failed.", *lines])]
-        if p_value < _POOR_P_VALUE:
+        if p_value < POOR_P_VALUE:
             lines.append(
-                f"The p-value is below {_POOR_P_VALUE}: the model does not describe these points, "
+                f"The p-value is below {POOR_P_VALUE}: the model does not describe these points, "
                 "or their errors are too small."
             )
         for line in lines:
@@ -264,7 +265,8 @@ def title_of(fit: xr.Dataset) -> str:
     names = [own["name"] for found in stored.specifications(fit) for own in found["variables"]]
     subject = ", ".join(dict.fromkeys(name for name in names if name is not None))
     count = batch_size(fit)
-    return ("Fit" if count == 1 else f"{count} fits") + (f" of {subject}" if subject else "")
+    title = ("Fit" if count == 1 else f"{count} fits") + (f" of {subject}" if subject else "")
+    return f"{title} at {at}" if (at := place_text(scalar_place(fit))) else title
 
 
 def report(fit: Any, max_rows: int | None = 30) -> Report:

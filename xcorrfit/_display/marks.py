@@ -57,6 +57,12 @@ def level(ax: Axes, value: float, error: float, color: Any) -> tuple[Any, Any]:
     return span, ax.axhline(value, color=color, linewidth=1)
 
 
+def unit_band(ax: Axes) -> None:
+    """Zero, and one standard deviation around it."""
+    ax.axhspan(-1, 1, color="0.92", linewidth=0, zorder=0)
+    ax.axhline(0, **GUIDE)
+
+
 def blank() -> Any:
     """The handle of an entry of a legend that is only text."""
     return matplotlib("lines").Line2D([], [], linestyle="none")
@@ -98,6 +104,25 @@ def limit(ax: Axes, low: Any, high: Any, margin: float = 0.06) -> None:
         bottom, top = scale.transform(np.array([ends.min(), ends.max()]))
         room = margin * (top - bottom)
         ax.set_ylim(*scale.inverted().transform(np.array([bottom - room, top + room])))
+
+
+def widen(ax: Axes, values: np.ndarray) -> None:
+    low, high = ax.get_ylim()
+    if ((values < low) | (values > high)).any():
+        limit(ax, [low, high], values, 0.02)
+
+
+def beyond(ax: Axes, x: np.ndarray, y: np.ndarray, color: Any = GREY) -> None:
+    """An arrow at the edge for each point outside the vertical limits."""
+    low, high = ax.get_ylim()
+    for outside, edge, marker in ((y > high, 1, r"$\uparrow$"), (y < low, 0, r"$\downarrow$")):
+        if outside.any():
+            shift = matplotlib("transforms").ScaledTranslation(
+                0, (0.5 - edge) * 0.13, ax.figure.dpi_scale_trans
+            )
+            look = {"color": color, "markersize": 6, "markeredgewidth": 0.3, "linestyle": "none"}
+            (line,) = ax.plot(x[outside], np.full(outside.sum(), edge), marker=marker, **look)
+            line.set(transform=ax.get_xaxis_transform() + shift, gid="beyond")
 
 
 def choose_scale(ax: Axes, values: np.ndarray, errors: np.ndarray) -> None:

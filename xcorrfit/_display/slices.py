@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xcorrfit._errors import LimitError, listing
+from xcorrfit._errors import DataError, LimitError, listing, suggestion
 from xcorrfit._fitting import stored
+from xcorrfit._statistics.roles import is_observable, note_names
 
 VARIABLE = "variable"
 MOST_SLICES = 1000
+POOR_P_VALUE = 0.01
 
 
 class Label(NamedTuple):
@@ -37,7 +39,7 @@ def label_text(value: Any) -> str:
 def place_text(at: Place, dims: Iterable[Hashable] | None = None) -> str:
     """Such as ``pion, ensemble = A654``."""
     named = ((dim, at[dim].text) for dim in (at if dims is None else dims) if dim in at)
-    return ", ".join(text if dim == VARIABLE else f"{dim} = {text}" for dim, text in named)
+    return ", ".join(text if dim == VARIABLE else f"{dim} = {text}" for dim, text in named if text)
 
 
 def place_of(obj: xr.Dataset, dims: Sequence[Hashable], number: int) -> dict[Hashable, Label]:
@@ -47,6 +49,20 @@ def place_of(obj: xr.Dataset, dims: Sequence[Hashable], number: int) -> dict[Has
         dim: Label(int(i), label_text(obj[dim].values[i]))
         for dim, i in zip(dims, positions, strict=True)
     }
+
+
+def scalar_place(obj: xr.Dataset | xr.DataArray) -> dict[Hashable, Label]:
+    """The labels that selections have left behind, which xarray too shows as a title."""
+    hidden = {*note_names(obj), *stored.OWN_DIMS}
+    return {
+        name: Label(0, label_text(coord.values[()]))
+        for name, coord in obj.coords.items()
+        if not coord.ndim and name not in hidden and not is_observable(coord)
+    }
+
+
+def variable_place(name: Hashable) -> dict[Hashable, Label]:
+    return {VARIABLE: Label(0, "" if name is None else str(name))}
 
 
 def positions_of(at: Place) -> dict[Hashable, int]:
@@ -93,8 +109,20 @@ def parameter_names(fit: xr.Dataset) -> list[str]:
     return [str(name) for name in np.atleast_1d(fit[stored.PARAM].values)]
 
 
+def parameter_slices(fit: xr.Dataset, chosen: Any) -> Iterator[tuple[Place, xr.Dataset]]:
+    """The fit at each free parameter, or at the `chosen` ones; a name stands for all its entries."""
+    names, layout = parameter_names(fit), stored.layout(fit)
+    wanted = names if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
+    for name in wanted:
+        found = [i for i, own in enumerate(names) if name in (own, layout.get(own, [own])[0])]
+        if not found:
+            raise DataError(f"{name!r} is not a free parameter. {suggestion(name, names)}")
+        for i in found:
+            yield variable_place(names[i]), fit.isel({stored.PARAM: i}, missing_dims="ignore")
+
+
 def p_text(p_value: float) -> str:
-    return f"{p_value:#.2g}" if p_value else "0"
+    return "<1e-99" if p_value < 1e-99 else f"{p_value:#.2g}"
 
 
 def chi2_text(chi2: float) -> str:
