@@ -80,6 +80,23 @@ def test_window_scans(kind):
     assert scan.mc.average("first").E.dims == ("last",)
 
 
+def test_a_scan_with_errors_in_x_and_everything_else():
+    x = xf.gaussian(along(T, t=T), 0.05 * (T != 2)) * along([1, 1.1], k=[0, 1])
+    data = xr.Dataset({"y": gaussian(Y, COV), "x": x}) * along([1, 1], k=[0, 1])
+    keywords = {
+        "fixed": {"c": xf.gaussian("0.01(1)")},
+        "priors": {"log(E)": "-1.2(2)"},
+        "bounds": {"A": (0, 9)},
+        "penalty": "(A - 2)^4",
+        "weights": "correlated",
+        "over": "t",
+    }
+    scan = data.mc.fit("A*exp(-E*x) + c", where=data.t >= FIRST, **keywords)
+    for k, first in [(0, 1), (1, 2), (1, 3)]:
+        one = data.sel(k=k, t=slice(first, None)).mc.fit("A*exp(-E*x) + c", **keywords)
+        assert_same(scan.sel(k=k, first=first), one)
+
+
 def test_the_values_of_a_scan_label_it():
     data = gaussian(Y, COV)
     scan = data.mc.fit(EXP, where=data.t >= xr.DataArray([2, 4], dims="first"))

@@ -254,6 +254,7 @@ SHAPES = {
     "A*exp(-(x - m)^2/(2*w^2))": lambda s, u: {"A": s, "m": 12.3 * u, "w": 3 * u},
     "A*exp(-((x - m)/w)^2) + c": lambda s, u: {"A": s, "m": 5.2 * u, "w": 1.1 * u, "c": s / 5},
     "A/((x - m)^2 + g^2)": lambda s, u: {"A": s * u**2, "m": 14 * u, "g": 2 * u},
+    "exp(a - E*x)": lambda s, u: {"a": np.log(s), "E": 0.4 / u},
     "A*x^p": lambda s, u: {"A": s * u**2.5, "p": -2.5},
     "A*x^p + c": lambda s, u: {"A": s / u**1.7, "p": 1.7, "c": 9 * s},
     "A*cosh(m*(x - x0))": lambda s, u: {"A": s, "m": 0.3 / u, "x0": 11 * u},
@@ -267,6 +268,30 @@ def test_start_values_are_found_at_any_scale(model):
         data = noisy(xf.gaussian(x, 1).mc.fit(model, fixed=truth).best_fit)
         found = data.mc.fit(model, on_failure="ignore")
         assert_allclose(found.chi2, data.mc.fit(model, truth).chi2, 1e-7, err_msg=f"{size} {unit}")
+
+
+@pytest.mark.parametrize(
+    "model", ["A*exp(-E0*t) + B*exp(-E1*t)", "A^2*exp(-E0*t) + B*B*exp(-E1*t)"]
+)
+def test_exchangeable_terms_come_in_ascending_order(model):
+    data = xf.simulate.correlator(rng=1)
+    scan = data.mc.fit(model, where=data.t >= along(range(4), first=range(4)))
+    assert_allclose(scan.value[:, 1::2], [[0.4, 1.2]] * 4, rtol=0.3)
+
+
+def test_a_start_from_priors_leaves_to_the_data_what_they_do_not_fix():
+    data = xf.simulate.correlator(rng=1).assign_coords(x=lambda c: 1e3 * c.t)
+    fit = data.mc.fit("A*exp(-E0*x) + B*exp(-E1*x)", priors={"E1 - E0": "0.0008(3)"})
+    assert_allclose(fit.value, [1, 4e-4, 0.6, 1.2e-3], rtol=0.05)
+    fit = data.mc.fit("a^2*exp(-E*t)", priors={"a": "0(10)"}, where="t >= 10")
+    assert_allclose(fit.value, [1, 0.4], rtol=0.05)
+
+
+def test_dates_may_label_parameters():
+    days = along([1, 2], day=np.array(["2020-01-01", "2020-01-02"], "datetime64[ns]"))
+    fit = (gaussian(Y, COV) * days).mc.fit(EXP, {"A": days}, over=["day", "t"])
+    assert fit.mc.params.day.equals(days.day)
+    assert_predicts_best_fit(fit)
 
 
 def test_start_values_and_priors_from_an_earlier_fit():

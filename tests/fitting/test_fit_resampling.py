@@ -125,7 +125,11 @@ def test_all_sources_are_resampled():
     data = xr.Dataset({"y": chains(400), "x": along(T, t=T) + 3 * (chains(400, seed=2) - 1)})
     fixed = {"c": xf.gaussian("0.00(2)")}
     for kind in ("uncorrelated", xf.weights.EigenmodeShift(width=0.05)):
-        for scheme in (Bootstrap(600, rng=1), Parametric(600, rng=1), Jackknife()):
+        for scheme in (
+            Bootstrap(600, reestimate=False, rng=1),
+            Parametric(600, rng=1),
+            Jackknife(),
+        ):
             fit = data.mc.fit("A*exp(-E*x) + c", weights=kind, fixed=fixed, resample=scheme, S=0)
             assert_allclose(fit.resampled_error, fit.error, rtol=0.12, err_msg=f"{kind} {scheme}")
 

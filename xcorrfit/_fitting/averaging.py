@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Hashable, Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 import xarray as xr

@@ -14,7 +14,7 @@ from xcorrfit._observable.analysis import Analysis
 from xcorrfit._observable.jacobian import joined, take
 from xcorrfit._statistics.labels import Frame, matched, spread
 from xcorrfit._statistics.p_values import tail_probability_sampled
-from xcorrfit._statistics.roles import T_Xarray, is_observable
+from xcorrfit._statistics.roles import Labelled, is_observable
 from xcorrfit._statistics.samples import observables
 
 
@@ -66,7 +66,7 @@ def hotelling(fit: Any, n_samples: Any) -> xr.Dataset:
 
 
 def _fitted_data(
-    fit: xr.Dataset, data: T_Xarray, settings: Mapping[str, Any]
+    fit: xr.Dataset, data: Any, settings: Mapping[str, Any]
 ) -> tuple[Any, np.ndarray, np.ndarray]:
     """The data as an observable (fits, points), the model there, and which points were fitted."""
     specification, batch = stored.specifications(fit)[0], dict(fit["chi2"].sizes)
@@ -91,7 +91,7 @@ def _fitted_data(
     return np.concatenate(parts, axis=1), np.hstack(best), np.hstack(fitted)
 
 
-def modes(fit: Any, data: T_Xarray, of: str, settings: Mapping[str, Any]) -> xr.Dataset:
+def modes(fit: Any, data: Labelled, of: str, settings: Mapping[str, Any]) -> xr.Dataset:
     """The tables 3 to 9 of Yoon, Jang, Jung and Lee."""
     fit = stored.checked_fit(fit, "modes")
     if of not in ("cov", "corr"):

@@ -137,11 +137,13 @@ class Given:
                 mapping = stored.params(mapping, with_errors=keyword != "p0")
             return {str(name): array for name, array in mapping.data_vars.items()}
         mapping = {} if mapping is None else mapping
-        if not isinstance(mapping, Mapping) or not all(isinstance(key, str) for key in mapping):
+        if not isinstance(mapping, Mapping):
             raise ModelError(
-                f"{keyword} maps the names of parameters to values, as in {{'E': ...}}; "
-                f"it is not {mapping!r}."
+                f"{keyword} maps the names of parameters to values, as in {{'E': ...}}, "
+                f"or it is a whole earlier fit. It is not a {type(mapping).__name__}."
             )
+        for key in (key for key in mapping if not isinstance(key, str)):
+            raise ModelError(f"{keyword} has the key {key!r}. Name parameters by text.")
         return mapping
 
     def _note_element(self, name: str, index: int | None) -> None:

@@ -78,7 +78,8 @@ class _Prediction:
                 raise ModelError(
                     f"The input {name!r} is known only at the fitted {listing(stale)}. Give it too."
                 ) from None
-        kept = [dim for dim in array.dims if dim in array.indexes]
+        indexed = [dim for dim in array.dims if dim in array.indexes]
+        kept = {name for dim in indexed for name in array.xindexes.get_all_coords(dim)}
         return array.drop_vars([other for other in array.coords if other not in kept])
 
     def _parameter(self, symbol: str) -> xr.DataArray:

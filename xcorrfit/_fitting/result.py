@@ -148,6 +148,11 @@ def _specification(problem: Problem, options: Options, settings: Mapping[str, An
     return json.dumps(described, separators=(",", ":"))
 
 
+def _check_names(clash: set) -> None:
+    if clash:
+        raise DataError(f"A fit result needs the name {listing(clash)}. Rename yours.")
+
+
 class Builder:
     """Collects the variables and the coordinates of a result."""
 
@@ -172,6 +177,7 @@ class Builder:
     def add(self, name: str, dims: tuple[str, ...], array: np.ndarray) -> None:
         """A variable with a row for each fit, or one for all."""
         batch = self._points.batch
+        _check_names(batch.keys() & dims)
         if len(array) != self._points.count:
             array = array.repeat(self._points.count, axis=0)
         for dim, size in zip(dims, array.shape[1:], strict=True):
@@ -235,14 +241,14 @@ class Builder:
         return variables, indexes
 
     def dataset(self, options: Options, settings: Mapping[str, Any]) -> xr.Dataset:
-        text = np.array(_specification(self._problem, options, settings), dtype=object)
+        # Not an object, since xarray's `where` fails on one that has no dimensions.
+        text = np.array(_specification(self._problem, options, settings))
         self.variables["specification"] = _variable((), text)
         variables, indexes = self._user_coords()
         ours = {*self.variables, *self._labels}
         # A label left over from a selection, such as param="E", gives way.
         variables = {k: v for k, v in variables.items() if k not in ours or v.ndim}
-        if clash := ours & {*variables, *self._points.batch, *self._points.over}:
-            raise DataError(f"A fit result needs the name {listing(clash)}. Rename yours.")
+        _check_names(ours & {*variables, *self._points.batch, *self._points.over})
         for dim, labels in self._labels.items():
             variables[dim], indexes[dim] = _coordinate(dim, labels)
         coords = xr.Coordinates(variables, indexes)

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xcorrfit._errors import DataError, FileFormatError
@@ -98,6 +99,13 @@ def layout(fit: xr.Dataset) -> dict[str, list]:
     return {label: at for own in specifications(fit) for label, at in own["entries"].items()}
 
 
+def _typed(labels: list, like: xr.Variable | None) -> Any:
+    """Dates and durations are text in the specification."""
+    if like is None or like.dtype.kind not in "mM":
+        return labels
+    return pd.Index(labels).astype(like.dtype).to_numpy()
+
+
 def gathered(fit: xr.Dataset, found: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Entries as one variable for each parameter."""
     places = layout(fit)
@@ -120,7 +128,8 @@ def gathered(fit: xr.Dataset, found: Mapping[str, xr.Variable]) -> xr.Dataset:
     coords = coords_along(fit, batch)
     unwanted = [name for name in (*OWN_DIMS, *variables, *labels) if name in coords]
     kept = coords.to_dataset().drop_vars(unwanted).coords
-    return xr.Dataset(variables, kept).assign_coords(labels)
+    typed = {dim: _typed(own, fit.variables.get(dim)) for dim, own in labels.items()}
+    return xr.Dataset(variables, kept).assign_coords(typed)
 
 
 def params(fit: Any, with_errors: bool = True) -> xr.Dataset:
