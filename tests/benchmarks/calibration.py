@@ -83,7 +83,10 @@ def measure(scenario, weights, trials, seed=0, **options):
             fit = data.mc.fit("a + b*x", TRUTH, weights=WEIGHTS[weights], **options)
         miss = abs(fit.value - xr.DataArray(list(TRUTH.values()), {"param": list(TRUTH)}))
         counts += [
-            *((fit[name] < 0.05).sum() for name in ("p_value", "p_value_asymptotic", "p_value_naive")),
+            *(
+                (fit[name] < 0.05).sum()
+                for name in ("p_value", "p_value_asymptotic", "p_value_naive")
+            ),
             (miss < fit.error).mean("param").sum(),
             (fit.warnings != "").sum(),
         ]
