@@ -6,7 +6,7 @@ import xarray as xr
 
 import xcorrfit as xf
 from xcorrfit import weights
-from xcorrfit._cli.calls import read_model
+from xcorrfit._io.calls import read_model
 from xcorrfit.models import from_qmbf, polynomial, three_point, two_point
 from xcorrfit.models._qmbf import CLASSES
 from xcorrfit.resampling import Bootstrap, Jackknife, Multifit, Parametric

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcorrfit._cli import calls, loading, saving
+from xcorrfit._cli import loading, saving
 from xcorrfit._cli.arguments import (
     Group,
     UsageError,
@@ -24,6 +24,7 @@ from xcorrfit._cli.arguments import (
 )
 from xcorrfit._cli.printing import Outcome, places
 from xcorrfit._errors import FitError
+from xcorrfit._io import calls
 from xcorrfit._observable.notation import read_with_error
 from xcorrfit._statistics.gaussian import gaussian
 from xcorrfit.resampling import Bootstrap, Jackknife, Multifit, Parametric

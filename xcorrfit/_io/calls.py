@@ -62,6 +62,17 @@ def read_weights(text: str) -> Any:
     return _built(text, _WEIGHTS)
 
 
+def read_keywords(text: str) -> dict[str, Any]:
+    """The mapping that ``S=0, hessian=exact`` stands for."""
+    try:
+        return _built(f"keywords({text})", {"keywords": lambda **found: found})
+    except XcorrfitError:
+        raise XcorrfitError(
+            f"{text[:60]!r} cannot be read. Write KEY=VALUE, KEY=VALUE, with each key once and "
+            "values such as numbers, names or lists."
+        ) from None
+
+
 def _first_name(text: str) -> str:
     return re.split(r"\W", text.strip(), maxsplit=1)[0]
 
