@@ -4,6 +4,7 @@ from xcorrfit import hyperdual, models, resampling, simulate, testing, weights
 from xcorrfit._accessors import frames as _frames  # noqa: F401
 from xcorrfit._accessors import labelled as _labelled  # noqa: F401
 from xcorrfit._accessors import trees as _trees  # noqa: F401
+from xcorrfit._accessors.explore import explore
 from xcorrfit._errors import (
     AutocorrelationWarning,
     DataError,
@@ -46,6 +47,7 @@ __all__ = [
     "XcorrfitError",
     "XcorrfitWarning",
     "bias",
+    "explore",
     "from_gvar",
     "from_pyerrors",
     "gaussian",

@@ -7,6 +7,7 @@ import xarray as xr
 from xcorrfit._accessors.correlators import CorrelatorMethods
 from xcorrfit._accessors.decompositions import DecompositionMethods
 from xcorrfit._accessors.display import DisplayMethods
+from xcorrfit._accessors.explore import ExploreMethods
 from xcorrfit._accessors.files import FileMethods
 from xcorrfit._accessors.fitting import FitMethods
 from xcorrfit._accessors.resampling import ResamplingMethods
@@ -21,6 +22,7 @@ class MCAccessor(
     CorrelatorMethods[T_Xarray],
     FitMethods[T_Xarray],
     DisplayMethods[T_Xarray],
+    ExploreMethods[T_Xarray],
     FileMethods[T_Xarray],
 ):
     """Monte Carlo analysis of samples, observables and fit results: ``obj.mc``."""
