@@ -104,9 +104,9 @@ class TreeAccessor(Forwarding):
     Examples
     --------
     >>> import xarray as xr, xcorrfit as xf
-    >>> runs = {"coarse": xf.simulate.chain(500, 1, rng=1), "fine": xf.simulate.chain(900, 2, rng=2)}
+    >>> runs = {"a": xf.simulate.chain(500, 1, rng=1), "b": xf.simulate.chain(900, 2, rng=2)}
     >>> tree = xr.DataTree.from_dict({path: x.to_dataset(name="x") for path, x in runs.items()})
-    >>> int(tree.mc.summary()["fine"].x.sel(stat="n_samples"))
+    >>> int(tree.mc.summary()["b"].x.sel(stat="n_samples"))
     900
     """
 

@@ -26,7 +26,7 @@ from xcorrfit._fitting.points import Points
 from xcorrfit._observable.settings import SETTING_NAMES, checked
 from xcorrfit._statistics.portions import ensembles_in, replaced, without_ensembles
 from xcorrfit._statistics.resample import seed_of
-from xcorrfit._statistics.roles import Labelled
+from xcorrfit._statistics.roles import Labelled, T_Xarray
 from xcorrfit._statistics.samples import roles_and_settings
 from xcorrfit.resampling import _Scheme
 
@@ -125,7 +125,7 @@ def _template(blocks: Blocks, call: _Call, n_points: int, settings: Mapping) -> 
     return trial.assign(specification=xr.Variable((), text, fastpath=True))
 
 
-def fit(obj: Labelled, model: Any, **arguments: Any) -> xr.Dataset:
+def fit(obj: T_Xarray, model: Any, **arguments: Any) -> xr.Dataset:
     """`_fitting.fit.fit`, with one task for each chunk of the batch."""
     obj = with_labels_loaded(obj)
     # The fit itself refuses an unknown on_failure, which the trial would replace.

@@ -56,8 +56,9 @@ def loaded(obj: T_Xarray) -> T_Xarray:
         return obj
     if samples := chunked_samples(obj):
         names = "" if list(samples) == [None] else f" of {listing(samples)}"
+        size = _size(sum(array.nbytes for array in samples.values()))
         warn(
-            f"This loads the chunked samples{names} ({_size(sum(a.nbytes for a in samples.values()))}) "
+            f"This loads the chunked samples{names} ({size}) "
             "into memory, and observables keep a copy of their samples in double precision. Only "
             "value, error, summary and fit work chunk by chunk. Select what you need first, or "
             "analyse the chunks with xr.map_blocks; .compute() loads without this warning.",

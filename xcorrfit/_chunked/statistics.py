@@ -60,7 +60,7 @@ def _lazy(
     return result[_DATA].rename(array.name) if _DATA in result else result
 
 
-def _by_chunk(method: Method, obj: Labelled, settings: Mapping[str, Any]) -> Any:
+def _by_chunk(method: Method, obj: T_Xarray, settings: Mapping[str, Any]) -> Any:
     obj = with_labels_loaded(obj)
     if not (samples := chunked_samples(obj)):
         return method(obj, settings)
@@ -90,5 +90,5 @@ def error(obj: T_Xarray, settings: Mapping[str, Any]) -> T_Xarray:
     return _by_chunk(in_memory.error, obj, settings)
 
 
-def summary(obj: Labelled, settings: Mapping[str, Any]) -> xr.Dataset:
+def summary(obj: T_Xarray, settings: Mapping[str, Any]) -> xr.Dataset:
     return _by_chunk(in_memory.summary, obj, settings)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from xcorrfit._statistics.roles import (
     roles_of,
 )
 
-Pandas = pd.DataFrame | pd.Series
+Pandas: TypeAlias = pd.DataFrame | pd.Series
 ROW = "row"
 _UNNAMED, _ARGUMENT = "data", "mc_argument"
 _SUFFIXES = ("_error", "_err", "err")
@@ -68,6 +68,18 @@ def _has_time(obj: Pandas) -> bool:
     return bool(names & set(ROLE_NAMES["time"])) or names >= {"chain", "draw"}
 
 
+def _has_labels(frame: pd.DataFrame) -> bool:
+    """Whether the rows may be of different things: by a named level, `t` or recurring text."""
+    kinds = [
+        name
+        for name, column in frame.items()
+        if pd.api.types.infer_dtype(column) in ("string", "categorical")
+        and 1 < column.nunique() < len(column)
+    ]
+    labels = {str(name).lower() for name in (*frame.index.names, *kinds) if name is not None}
+    return bool(labels - KEY_NAMES) or "t" in frame.columns
+
+
 def _stacked(frame: pd.DataFrame, keys: Sequence[Hashable]) -> Pandas:
     """Named levels of the columns, as `pivot` and `unstack` make them, become dimensions."""
     levels = [name for name in frame.columns.names if name is not None]
@@ -83,7 +95,8 @@ def _stacked(frame: pd.DataFrame, keys: Sequence[Hashable]) -> Pandas:
 
 def _error_columns(frame: pd.DataFrame) -> dict[Hashable, Hashable]:
     """For each column that has errors, the column that holds them."""
-    columns, found = list(frame.columns), {}
+    columns = list(frame.columns)
+    found: dict[Hashable, Hashable] = {}
     for place, name in enumerate(columns):
         text = str(name)
         owners: list[Hashable] = [text.removesuffix(end) for end in _SUFFIXES if text.endswith(end)]
@@ -107,12 +120,11 @@ def _with_errors(dataset: xr.Dataset, errors: dict[Hashable, Hashable]) -> xr.Da
                 f"{column!r} is the error of {name!r}, but {own!r} does not hold numbers. Convert "
                 f"it with pd.to_numeric, or call the errors of a column y 'y_error'."
             )
-    hashes = pd.util.hash_pandas_object(dataset.to_dataframe()).to_numpy()
-    digest = hashlib.sha256(hashes.tobytes()).hexdigest()[:8]
-    found = {
-        name: gaussian(dataset[name], dataset[column], name=f"{name} (table {digest})")
-        for name, column in errors.items()
-    }
+    found = {}
+    for name, column in errors.items():
+        numbers = np.nan_to_num([dataset[name].values, dataset[column].values])
+        digest = hashlib.sha256(numbers.astype("<c16").tobytes()).hexdigest()[:8]
+        found[name] = gaussian(dataset[name], dataset[column], name=f"{name} (table {digest})")
     return dataset.drop_vars(errors.values()).assign(found)
 
 
@@ -137,8 +149,7 @@ class Table:
         timed = "time" in self._options or _has_time(frame) or bool(sites)
         errors = {} if timed else _error_columns(frame)
         # Where nothing else labels the rows, they are consecutive samples.
-        others = {str(n).lower() for n in frame.index.names if n is not None} - KEY_NAMES
-        self.implied = not (timed or errors or others or "t" in _names(frame))
+        self.implied = not (timed or errors or _has_labels(frame))
         self._along_rows = not (timed or self.implied) and (
             None in frame.index.names or not frame.index.is_unique
         )
@@ -178,9 +189,9 @@ class Table:
         labels = [d for d in self.data.dims if d in _names(self._frame) and d not in chain]
         frame = self._frame.assign(**{_ARGUMENT: numbers})
         found = self._converted(frame, [*labels, *roles.sites] or None)[_ARGUMENT]
-        if condition and roles.is_samples(found):
-            if not (found.max(chain) > found.min(chain)).any():
-                found = found.max(chain)
+        sampled = condition and roles.is_samples(found)
+        if sampled and not (found.max(chain) > found.min(chain)).any():
+            found = found.max(chain)
         return (found > 0 if condition else found).rename(column.name)
 
     def argument(self, given: Pandas) -> Labelled:
