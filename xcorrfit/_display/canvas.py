@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 MOST_FACETS = 64
 _MOST_IN_LEGEND = 16
+_MOST_INSIDE = 7
 _MARKERS = "osD^v<>ph*"
 
 
@@ -279,6 +280,18 @@ def _legend(ax: Axes, entries: Mapping[str, Any], outside: bool) -> None:
         text.set_text(label)
 
 
+def _legends(found: Mapping[tuple[int, int], tuple[Axes, dict[str, Any]]], outside: bool) -> None:
+    """One legend beside all facets, or else each different one within its facet."""
+    distinct = {tuple(own): (ax, own) for ax, own in reversed(list(found.values()))}
+    if outside or (len(distinct) == 1 and len(next(iter(distinct))) > _MOST_INSIDE):
+        corner = min(found, key=lambda cell: (-cell[1], cell[0]))
+        merged = {text: handle for _, own in found.values() for text, handle in own.items()}
+        _legend(found[corner][0], merged, outside=True)
+    else:
+        for ax, own in distinct.values():
+            _legend(ax, own, outside=False)
+
+
 def _share(stacks: Sequence[list[Axes]], name: str) -> None:
     """Give all facets the limits that hold every one of them."""
     limits = np.array([getattr(stack[0], f"get_{name}lim")() for stack in stacks])
@@ -304,7 +317,7 @@ def draw(
     stacks = _given_axes(layout, kind, options["ax"]) if given else _new_axes(layout, kind, options)
     style = {name: options[name] for name in Style.__annotations__ if name in options}
     found = np.full((*layout.shape, len(stacks[0])), None, object)
-    told: list[list[str]] = []
+    legends: dict[tuple[int, int], tuple[Axes, dict[str, Any]]] = {}
     for (cell, own), axes in zip(layout.facets.items(), stacks, strict=True):
         found[cell], ax, entries = axes, axes[0], {}  # type: ignore[var-annotated]
         looks = _looks(len(layout.hues), len(ax.containers))
@@ -320,12 +333,10 @@ def draw(
         ax.set(**{k: options[k] for k in ("xscale", "yscale", "ylabel") if k in options})
         ax.set(**{k: options[k] for k in ("xlim", "ylim") if k in options})
         axes[-1].set(**{k: options[k] for k in ("xlabel",) if k in options})
-        entries = _labelled(ax, entries) if entries else {}
-        if entries and options.get("add_legend", True) and list(entries) not in told:
-            _legend(
-                ax, entries, outside=(kind.legend_outside or len(entries) > 7) and len(stacks) == 1
-            )
-            told.append(list(entries))
+        if entries:
+            legends[cell] = ax, _labelled(ax, entries)
+    if legends and options.get("add_legend", True):
+        _legends(legends, kind.legend_outside)
     for name in (name for name in "xy" if options.get(f"share{name}")):
         _share(stacks, name)
     if "title" in options:

@@ -24,7 +24,7 @@ from xcorrfit._statistics.samples import observables
 from xcorrfit._statistics.summary import PART, real_parts
 
 _TAU = r"$\tau_\mathrm{int}$"
-_MOST_LAGS_AS_POINTS = 80
+_MOST_LAGS_AS_POINTS = 40
 
 
 def _on_chains(
@@ -57,6 +57,7 @@ def _elements(
 def _history(pen: Pen, line: xr.Dataset) -> None:
     values = line["mean"] + line["fluctuation"]
     look = {"linewidth": 0.6, "alpha": 0.85 if pen.count > 1 else 1} | pen.line_style
+    look.setdefault("zorder", 2 + 1 / (1 + values.size))  # short replicas lie on top
     (curve,) = pen.ax.plot(marks.positions(pen.ax, values[values.dims[0]]), values.values, **look)
     pen.explain(curve, literal(pen.name))
     pen.ax.axhline(float(line["mean"]), **(marks.GUIDE | {"color": "0.1", "zorder": 3}))

@@ -141,13 +141,14 @@ class Series:
         x = self.x.values[np.isfinite(y)] if is_number(self.x) else np.zeros(0)
         x = np.unique(x[np.isfinite(x)])
         if len(x) > 1:
-            x = np.union1d(x, [end for end in reach if end is not None])
-            spaced = np.geomspace if log and x[0] > 0 else np.linspace
-            grid = np.union1d(spaced(x[0], x[-1], _CURVE_POINTS), x)
+            ends = np.union1d(x, [end for end in reach if end is not None])[[0, -1]]
+            spaced = np.geomspace if log and ends[0] > 0 else np.linspace
+            grid = np.union1d(spaced(*ends, _CURVE_POINTS), x)
             if (found := self._between(model, grid, start)) is not None:
                 dense = Curve(grid, *(np.broadcast_to(a, grid.shape) for a in numbers(found)))
-                if np.isfinite(dense.y).all():
-                    return dense
+                # A term such as (-1)**t has values only at the points, which are then joined.
+                kept = np.isfinite(dense.y)
+                return Curve(grid[kept], dense.y[kept], dense.error[kept])
         return Curve(None, y, error)
 
 

@@ -111,11 +111,12 @@ def _one(pen: Pen, mass: Mass) -> None:
             (line,) = pen.ax.plot(x[order], values, color=color, linewidth=0.9, gid="model")
             pen.explain(line, "model" if pen.count == 1 else "")
     text = escaped(f"{mass.name} = {with_error(*mass.energy)}")
-    if text not in pen.legend:
-        first = not any(" = " in key and key.startswith(escaped(mass.name)) for key in pen.legend)
+    if (handle := pen.legend.pop(text, None)) is None:  # curves may share their energy
+        color = pen.color if any(line.get_gid() == "energy" for line in pen.ax.lines) else "C3"
         ends = np.array([x[mass.used].min(), x[mass.used].max()])
         value, error = (np.full(2, own) for own in mass.energy)
-        pen.explain(marks.band(pen.ax, ends, value, error, "C3" if first else pen.color), text)
+        handle = marks.band(pen.ax, ends, value, error, color, gid="energy")
+    pen.explain(handle, text)
 
 
 def _zoom(axes: list[Axes], masses: list[Mass]) -> None:
@@ -128,7 +129,7 @@ def _zoom(axes: list[Axes], masses: list[Mass]) -> None:
         used &= error <= 3 * np.median(error[used])
         ends = np.r_[(y - error)[used], (y + error)[used], energies]
         room = min(np.ptp(ends), 12 * np.median(error[used]))
-        marks.limit(axes[0], ends - room / 2, ends + room)
+        marks.limit(axes[0], ends - room / 4, ends + room * 0.8)
         marks.beyond(axes[0], x, y)
 
 

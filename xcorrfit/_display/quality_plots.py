@@ -205,7 +205,7 @@ def _expected(pen: Pen, share: xr.Dataset) -> None:
 def chi2_expected(fit: Any, given: Mapping[str, Any]) -> Any:
     options, fit, items = split_options(given)[0], stored.checked_fit(fit, "This plot"), []
     for at, one, _ in single_fits(fit) if "scan_trace" in fit else ():
-        for _, share in slices(one, [dim for dim in one["source_name"].dims]):
+        for _, share in slices(one, one["source_name"].dims):
             if share["scan_trace"].notnull().any():
                 name = str(share["source_name"].item())
                 known = (DEFAULT_ENSEMBLE, *(label.text for label in at.values()))

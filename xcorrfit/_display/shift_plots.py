@@ -94,6 +94,13 @@ def _finish(axes: list[Axes], found: list[Series], ratio: bool, options: Mapping
     if not ratio:
         scale_to_data(axes[0], column(found, "data"), column(found, "data_error"), options)
         marks.widen(axes[0], column(found, "best_fit")[column(found, "fitted") == 1])
+    else:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            y, error = (
+                column(found, n) / column(found, "best_fit") for n in ("data", "data_error")
+            )
+        used = column(found, "fitted") == 1
+        marks.limit(axes[0], np.r_[(y - error)[used], 1], (y + error)[used], 0.15)
     if len(axes) > 1:
         finish_residuals(axes, "pull")
 

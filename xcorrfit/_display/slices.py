@@ -53,7 +53,7 @@ def place_of(obj: xr.Dataset, dims: Sequence[Hashable], number: int) -> dict[Has
 
 def scalar_place(obj: xr.Dataset | xr.DataArray) -> dict[Hashable, Label]:
     """The labels that selections have left behind, which xarray too shows as a title."""
-    hidden = {*note_names(obj), *stored.OWN_DIMS}
+    hidden = {*note_names(obj), *stored.OWN_DIMS, *(f"{name}_period" for name in ("t", *obj.dims))}
     return {
         name: Label(0, label_text(coord.values[()]))
         for name, coord in obj.coords.items()
@@ -110,7 +110,7 @@ def parameter_names(fit: xr.Dataset) -> list[str]:
 
 
 def parameter_slices(fit: xr.Dataset, chosen: Any) -> Iterator[tuple[Place, xr.Dataset]]:
-    """The fit at each free parameter, or at the `chosen` ones; a name stands for all its entries."""
+    """The fit at each free parameter, or at those `chosen`; a name stands for its entries."""
     names, layout = parameter_names(fit), stored.layout(fit)
     wanted = names if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
     for name in wanted:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from xcorrfit._display import marks
 from xcorrfit._display.canvas import Item, Kind, Pen, draw, matplotlib, split_options
 from xcorrfit._display.curves import grouping, groups
 from xcorrfit._display.slices import VARIABLE, scalar_place, slices, variable_place
-from xcorrfit._display.text import axis_label, escaped, literal, name_of
+from xcorrfit._display.text import axis_label, literal
 from xcorrfit._errors import DataError, suggestion
 from xcorrfit._fitting import stored
 from xcorrfit._observable.notation import with_error
@@ -23,7 +24,8 @@ from xcorrfit._statistics.samples import variables_of
 from xcorrfit._statistics.summary import PART
 
 _MOST_SOURCES = 10
-_DIGEST = re.compile(r"-[0-9a-f]{12}$")
+_NAME_WIDTH = 24
+_DIGEST = re.compile(r"[- ][0-9a-f]{12}\b")
 
 
 def with_errors(obj: Labelled) -> dict[Hashable, xr.DataArray]:
@@ -83,7 +85,7 @@ def _value_tables(obj: Labelled, x: Hashable, settings: Mapping) -> dict[Hashabl
         obj = obj[list({*arrays, x} & {*obj.data_vars})]
     for name, (array, frame, errors) in summary.analyse(obj, settings).items():
         tables[name] = frame.dataset({"value": errors.value, "error": errors.error})
-        tables[name]["value"].attrs = {"long_name": name_of(array)} | array.attrs
+        tables[name]["value"].attrs, tables[name].attrs = dict(array.attrs), {"name": name}
     if isinstance(obj, xr.Dataset) and x in tables:
         across = tables.pop(x)
         extra = {x: across["value"].variable, f"{x}_error": across["error"].variable}
@@ -95,8 +97,8 @@ def _value_tables(obj: Labelled, x: Hashable, settings: Mapping) -> dict[Hashabl
 
 def _values(pen: Pen, curve: tuple[xr.Dataset, Hashable]) -> None:
     table, x = curve
-    value, error = table["value"], table["error"]
-    across = xr.DataArray([name_of(value)]) if x is None else table[x]
+    value, error = table["value"].rename(table.attrs["name"]), table["error"]
+    across = xr.DataArray([value.name or ""]) if x is None else table[x]
     at = marks.positions(pen.ax, across)
     if across.dtype.kind not in "iufM":  # points at one label stand side by side
         at = at + pen.offset
@@ -129,6 +131,9 @@ def _shares(table: xr.Dataset) -> tuple[list[str], np.ndarray]:
     order = np.argsort(-shares.sum(axis=1), kind="stable")
     order = order[shares[order].any(axis=1)]
     names = [_DIGEST.sub("", str(name)) for name in table["source"].values[order]]
+    if len({name.partition(":")[0] for name in names}) == 1:  # the systematics of one input
+        names = [name.partition(":")[2] or name for name in names]
+    names = [textwrap.fill(name, _NAME_WIDTH) for name in names]
     if len(order) <= _MOST_SOURCES:
         return names, shares[order]
     kept, rest = np.split(order, [_MOST_SOURCES - 1])
@@ -138,15 +143,15 @@ def _shares(table: xr.Dataset) -> tuple[list[str], np.ndarray]:
 
 
 def _budget(pen: Pen, curve: tuple[xr.Dataset, Hashable], colors: dict[str, Any]) -> None:
-    (table, x), ax, share = curve, pen.ax, "share of the variance [%]"
+    (table, x), ax = curve, pen.ax
     names, shares = _shares(table)
     if x is None:
         bars = ax.barh(range(len(names)), shares[:, 0], 0.7, color=pen.color)
         ax.bar_label(bars, fmt="%.1f", padding=3, fontsize="small")
         ax.set_yticks(range(len(names)), map(literal, names))
-        ax.set(xlabel=share, xlim=(0, 112), ylim=(max(len(names), 3) - 0.4, -0.6))
-        total = float(np.sqrt((table["error"] ** 2).sum()))
-        pen.explain(marks.blank(), escaped(with_error(float(table["value"]), total)))
+        whole = with_error(float(table["value"]), float(np.sqrt((table["error"] ** 2).sum())))
+        ax.set_xlabel(f"share of the variance of {whole} [%]")
+        ax.set(xlim=(0, 115), ylim=(max(len(names), 1) - 0.3, -0.7))
         return
     at = marks.positions(ax, table[x])
     width = 0.85 * (np.diff(np.unique(at)).min() if len(np.unique(at)) > 1 else 1)
@@ -154,7 +159,7 @@ def _budget(pen: Pen, curve: tuple[xr.Dataset, Hashable], colors: dict[str, Any]
     for name, own, top in zip(names, shares, shares.cumsum(axis=0), strict=True):
         color = colors.setdefault(name, [*palette[::2], *palette[1::2]][len(colors) % len(palette)])
         pen.explain(ax.bar(at, own, width, top - own, color=color), literal(name))
-    ax.set(ylabel=share, ylim=(0, 100))
+    ax.set(ylabel="share of the variance [%]", ylim=(0, 100))
 
 
 def budget(obj: Labelled, x: Hashable, given: Mapping[str, Any]) -> Any:
@@ -168,5 +173,5 @@ def budget(obj: Labelled, x: Hashable, given: Mapping[str, Any]) -> Any:
     ]
     colors: dict[str, Any] = {}
     stacked = any(item.data[1] is not None for item in items)
-    kind = Kind(None, size=(6.2, 3.8) if stacked else (5.6, 3), legend_outside=stacked)
+    kind = Kind(None, size=(7, 3.8) if stacked else (5.6, 3), legend_outside=stacked)
     return draw(items, lambda pen, curve: _budget(pen, curve, colors), kind, options)
