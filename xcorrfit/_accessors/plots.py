@@ -179,7 +179,8 @@ class Plots(Methods[T_Xarray]):
         Examples
         --------
         >>> import matplotlib.pyplot as plt, xcorrfit as xf
-        >>> ax = xf.simulate.correlator(rng=1).mc.plot.eigenvalues(weights=xf.weights.SVDFloor(0.01))
+        >>> c = xf.simulate.correlator(rng=1)
+        >>> ax = c.mc.plot.eigenvalues(weights=xf.weights.SVDFloor(0.01))
         >>> plt.close()
         """
         return matrix_plots.eigenvalues(self._obj, data, dim, weights, of, options)
@@ -335,7 +336,7 @@ class Plots(Methods[T_Xarray]):
         Examples
         --------
         >>> import matplotlib.pyplot as plt, xcorrfit as xf
-        >>> c, scheme = xf.simulate.correlator(rng=1), xf.resampling.Bootstrap(100, rng=1)
+        >>> c, scheme = xf.simulate.correlator(rng=1), xf.resampling.Bootstrap(100, 40, rng=1)
         >>> ax = c.mc.fit("A*exp(-E*t)", where="t >= 10", resample=scheme).mc.plot.resampled("E")
         >>> plt.close()
         """

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xcorrfit._correlators.period import period_name
 from xcorrfit._errors import DataError, LimitError, listing, suggestion
 from xcorrfit._fitting import stored
 from xcorrfit._statistics.roles import is_observable, note_names
@@ -53,7 +54,7 @@ def place_of(obj: xr.Dataset, dims: Sequence[Hashable], number: int) -> dict[Has
 
 def scalar_place(obj: xr.Dataset | xr.DataArray) -> dict[Hashable, Label]:
     """The labels that selections have left behind, which xarray too shows as a title."""
-    hidden = {*note_names(obj), *stored.OWN_DIMS, *(f"{name}_period" for name in ("t", *obj.dims))}
+    hidden = {*note_names(obj), *stored.OWN_DIMS, *map(period_name, ("t", *obj.dims))}
     return {
         name: Label(0, label_text(coord.values[()]))
         for name, coord in obj.coords.items()
