@@ -171,6 +171,12 @@ def test_answers_about_a_table_with_errors_keep_its_index(points):
     assert_line(df.mc.fit("m + k*x", weights=matrix), points)
 
 
+def test_a_comparison_without_systematics_has_rows(points):
+    theory = 1 + 2 * points.x
+    chi2 = (((points.y - theory) / points.error) ** 2).sum()
+    np.testing.assert_allclose(points.mc.compare(theory).chi2, [chi2] * len(points))
+
+
 def test_calls_on_one_table_share_its_errors(points):
     first, second = (df.mc.fit("m + k*x").mc.params.k for df in (points, points.assign(z=1)))
     assert (first - second).mc.error() == 0

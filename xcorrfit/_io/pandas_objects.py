@@ -288,6 +288,8 @@ def _to_pandas(result: Labelled) -> Any:
         ordered = result.transpose(*rows, *paired)
         index, columns = (_index(ordered, dims) for dims in (rows, paired))
         return pd.DataFrame(ordered.values.reshape(len(index), -1), index, columns)
+    # A dimension without entries, such as the systematics of data that have none, leaves no rows.
+    result = result.drop_dims([dim for dim, size in result.sizes.items() if not size])
     if "stat" in result.dims:
         return _by_variable(result)
     if not result.dims:
