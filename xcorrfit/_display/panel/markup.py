@@ -13,19 +13,21 @@ from xcorrfit._observable.notation import with_error
 
 STYLE = """<style>
 .xcorrfit-panel{max-width:1250px;padding:6px;border:1px solid #8885;border-radius:4px}
+.xcorrfit-panel .xcorrfit-report{line-height:1.35}
+.xcorrfit-panel .widget-checkbox{align-items:center;margin-left:8px}
 .xcorrfit-panel .xcorrfit-text{line-height:1.45;overflow-wrap:anywhere}
 .xcorrfit-panel .xcorrfit-error,.xcorrfit-panel .xcorrfit-warning,.xcorrfit-panel .xcorrfit-note{
  border-left:3px solid #0072b2;background:#0072b214;padding:.3em .7em;margin:2px 0;
  white-space:pre-wrap}
 .xcorrfit-panel .xcorrfit-warning{border-color:#e69f00;background:#e69f001f}
-.xcorrfit-panel .xcorrfit-error{border-color:#d32f2f;background:#d32f2f1a}
+.xcorrfit-panel .xcorrfit-error{border-color:#d32f2f;background:#d32f2f1a;font-family:monospace}
 .xcorrfit-panel .xcorrfit-bad input,.xcorrfit-panel .xcorrfit-bad textarea{
  border-color:#d32f2f!important;background:#d32f2f1a!important}
 .xcorrfit-panel .xcorrfit-poor{color:#d32f2f}
 .xcorrfit-panel .xcorrfit-faint{opacity:.65}
 .xcorrfit-panel .xcorrfit-stale{opacity:.2}
 .xcorrfit-panel .xcorrfit-cell{white-space:nowrap;font-variant-numeric:tabular-nums}
-.xcorrfit-panel .xcorrfit-code{font-family:monospace;white-space:pre-wrap;user-select:all}
+.xcorrfit-panel .xcorrfit-code{font:13px/1.45 monospace;white-space:pre-wrap;user-select:all}
 .xcorrfit-panel .widget-text input,.xcorrfit-panel textarea{padding-left:5px;padding-right:2px}
 .xcorrfit-panel input::placeholder,.xcorrfit-panel textarea::placeholder{opacity:.55}
 </style>"""

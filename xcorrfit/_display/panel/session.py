@@ -105,10 +105,8 @@ class Session:
         if self.call is not None:
             with self.messages.collecting():
                 self.fit = _converged(self.call.run())
-            if self.messages.error:
-                self.messages.warnings = [
-                    text for text in self.messages.warnings if "see `status`" not in text
-                ]
+            if self.messages.error:  # they would repeat it, or be about a result that is not shown
+                self.messages.warnings = []
 
     def current(self) -> tuple[Call, xr.Dataset]:
         if self.call is None or self.fit is None:
@@ -141,10 +139,11 @@ class Session:
         if self.call is None or self.fit is None:
             return
         call = self.call._replace(keywords={**self.call.keywords, "resample": scheme})
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            self.fit, self.call = _converged(call.run()), call
-        said = [*self.messages.warnings, *(str(w.message) for w in caught)]
-        self.messages = Messages(warnings=list(dict.fromkeys(said)))
+        said = Messages()
+        with said.collecting():
+            self.fit, self.call, self.messages = _converged(call.run()), call, said
+        if said.error:
+            raise FitError(f"The resampling failed. {said.error}")
 
     def _results(self) -> dict[str, tuple[float, float]]:
         """The value and the error of each free parameter that has a row."""

@@ -86,7 +86,7 @@ class View:
         self.path = widgets.Text(
             description="File",
             placeholder="setup.json, or a .mbf file to open",
-            style=_FIRST_COLUMN,
+            style=_TIGHT,
             layout=_grow(160),
         )
         self.root = _classed(self._arranged(), "panel")
@@ -104,7 +104,7 @@ class View:
             description=LABELS[name],
             placeholder=_PLACEHOLDERS.get(name, ""),
             continuous_update=False,
-            layout={"width": f"{width}px"} if width else _grow(230),
+            layout={"width": f"{width}px", "margin": "2px 2px 2px 12px"} if width else _grow(230),
             **more,
         )
         return self._field(key, widget)
@@ -132,13 +132,9 @@ class View:
         self.buttons[label] = button
         return button
 
-    def _arranged(self) -> Any:
+    def _controls(self) -> Any:
         session, text, button = self.session, self._text, self._button
-        self._more = widgets.Accordion(
-            [widgets.VBox([_row(text(key)) for key in _MORE])], titles=[""]
-        )
-        self._more.layout.margin = "4px 2px"
-        fit = button("Fit", self._fit, "Fit the entries as they stand")
+        fit = button("Fit", session.run, "Fit the entries as they stand")
         fit.button_style, fit.layout.width = "primary", "76px"
         copies = (
             button("Results → start", session.results_to_start, "Start from the results"),
@@ -147,6 +143,10 @@ class View:
         )
         checkbox = widgets.Checkbox(description="random priors", indent=False)
         checkbox.layout.width = "auto"
+        files = (
+            button("Open", self._open, "Open a saved set-up, or a fit file of QMBF"),
+            button("Save", self._save, "Save the entries as JSON"),
+        )
         left = [
             _row(fit, self.follow),
             self.quality,
@@ -158,35 +158,34 @@ class View:
                 self._field("random_priors", checkbox),
                 self.progress,
             ),
+            _row(self.path, *files, margin="12px 0 6px 0"),
+            self.messages,
         ]
-        menus = (
-            self._menu("plot", "", list(pictures.PLOTS)),
-            self._menu("scale", "", pictures.SCALES),
-        )
-        self._tabs = widgets.Tab(
-            [widgets.VBox([_row(*menus), self.plot_messages, self.image]), self.report, self.code],
+        return widgets.VBox(left, layout=_grow(430) | {"margin": "0 8px 0 0"})
+
+    def _tabs(self) -> Any:
+        kinds = self._menu("plot", "", list(pictures.PLOTS))
+        plot = _row(kinds, self._menu("scale", "", pictures.SCALES)), self.plot_messages, self.image
+        return widgets.Tab(
+            [widgets.VBox(plot), self.report, self.code],
             titles=["Plot", "Report", "Python"],
             layout=_grow(430),
         )
-        files = (
-            button("Open", self._open, "Open a saved set-up, or a fit file of QMBF"),
-            button("Save", self._save, "Save the entries as JSON"),
+
+    def _arranged(self) -> Any:
+        text, examples = self._text, self._examples
+        self._more = widgets.Accordion(
+            [widgets.VBox([_row(text(key)) for key in _MORE])], layout={"margin": "4px 2px"}
         )
-        model = text("model"), text("model_lines", kind=widgets.Textarea)
-        return widgets.VBox(
-            [
-                widgets.HTML(markup.STYLE, layout={"display": "none"}),
-                self.title,
-                _row(*model, self._examples("model")),
-                _row(
-                    text("where"), text("weights"), self._examples("weights"), text("bin_size", 120)
-                ),
-                self._more,
-                _row(widgets.VBox(left, layout=_grow(430) | {"margin": "0 8px 0 0"}), self._tabs),
-                self.messages,
-                _row(self.path, *files, margin="6px 0 0 0"),
-            ]
-        )
+        rows = [
+            widgets.HTML(markup.STYLE, layout={"display": "none"}),
+            self.title,
+            _row(text("model"), text("model_lines", kind=widgets.Textarea), examples("model")),
+            _row(text("where"), text("weights"), examples("weights"), text("bin_size", 120)),
+            self._more,
+            _row(self._controls(), self._tabs()),
+        ]
+        return widgets.VBox(rows)
 
     def _edited(self, key: str, value: Any) -> None:
         with self.lock:
@@ -210,9 +209,6 @@ class View:
 
     def _change(self, setup: Setup) -> None:
         self.act(partial(self.session.change, setup))
-
-    def _fit(self) -> None:
-        self.session.run()
 
     def _resample(self) -> None:
         def advance(done: int, total: int) -> None:

@@ -7,6 +7,7 @@ or a DataArray, is kept as an object, and its entry says ``<given>``.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -37,7 +38,7 @@ def prior_text(mean: float, width: float) -> str:
 
 
 def _reads_back(text: str, value: Any, read: Callable[[str], Any]) -> bool:
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError, TypeError):
         return type(found := read(text)) is type(value) and bool(found == value)
     return False
 
@@ -116,7 +117,7 @@ def setup_of(keywords: Mapping[str, Any], data: Labelled) -> tuple[Setup, dict[P
                 more.append(f"{name}: {text}")
             else:
                 setup = setup.with_cells(column, {name: text})
-    return Setup(**vars(setup) | {"more_priors": "; ".join(more)}), objects
+    return dataclasses.replace(setup, more_priors="; ".join(more)), objects
 
 
 def _resolved(keywords: Mapping[str, Any], data: Labelled) -> tuple[Given, list[str]]:
