@@ -112,7 +112,8 @@ def _one(pen: Pen, mass: Mass) -> None:
             pen.explain(line, "model" if pen.count == 1 else "")
     text = escaped(f"{mass.name} = {with_error(*mass.energy)}")
     if (handle := pen.legend.pop(text, None)) is None:  # curves may share their energy
-        color = pen.color if any(line.get_gid() == "energy" for line in pen.ax.lines) else "C3"
+        first = not any(line.get_gid() == "energy" for line in pen.ax.lines)
+        color = "0.1" if first and pen.count > 1 else pen.accent
         ends = np.array([x[mass.used].min(), x[mass.used].max()])
         value, error = (np.full(2, own) for own in mass.energy)
         handle = marks.band(pen.ax, ends, value, error, color, gid="energy")

@@ -101,6 +101,8 @@ def _finish(axes: list[Axes], found: list[Series], ratio: bool, options: Mapping
             )
         used = column(found, "fitted") == 1
         marks.limit(axes[0], np.r_[(y - error)[used], 1], (y + error)[used], 0.15)
+        for container in axes[0].containers:
+            marks.beyond(axes[0], *map(np.asarray, container[0].get_data()))
     if len(axes) > 1:
         finish_residuals(axes, "pull")
 
