@@ -89,11 +89,12 @@ def draw(y, fits, path):
 
     figure, axes = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
     *panels, last = axes.flat
-    for axis, marker, (name, fit) in zip(panels, "os^vD", fits.items(), strict=True):
+    for axis, marker, (name, fit) in zip(panels, "os^vx", fits.items(), strict=True):
         fit.mc.plot("am_x", ax=axis, residuals=False, title=name, add_legend=bool(fit.dof))
+        axis.set_yticks([0.58, 0.585, 0.59])
         axis.set(xlabel="$am_x$", ylabel="$B_K$", xticks=MASSES, ylim=(0.577, 0.594))
         delta = abs(fit.mc.modes(y).residual)
-        last.semilogy(delta.where(delta > 1e-12), f"{marker}-", markersize=4, label=name)
+        last.semilogy(delta.where(delta > 1e-12), f"{marker}-", fillstyle="none", label=name)
     last.plot(np.sqrt(y.mc.eigenmodes().eigenvalue), "k:", label=r"error $\sqrt{\lambda_i}$")
     last.set(title="residuals by eigenmode", ylabel=r"$\delta_i$", ylim=(3e-7, 1))
     last.set_xticks(range(4), [f"$v_{i}$" for i in (1, 2, 3, 4)])

@@ -91,7 +91,11 @@ def draw(fits, table, chi2, dof, path):
         left.axhline(k.mc.value, color=color, label=f"{name}: $k$ = {k.data}")
         middle.errorbar(own.index, own["mean"], own.error, fmt="o", color=color, label=name)
         middle.plot(own.index, own.expected, color=color, linewidth=1)
-    middle.set(xlabel="number of points", ylabel="mean fitted $k$ / true $k$", title="the bias")
+    middle.set(
+        xlabel="number of points",
+        ylabel="mean fitted $k$ / true $k$",
+        title="simulated experiments, and the exact mean",
+    )
     right.hist(chi2, 50, density=True, color="C0", alpha=0.5, label=f"{chi2.size} replicas")
     x = np.linspace(0, float(chi2.max()), 200)
     right.plot(x, stats.chi2.pdf(x, dof), "k", label=rf"$\chi^2$ distribution, {dof} dof")

@@ -18,9 +18,9 @@ import xcorrfit as xf
 MODEL = "A*exp(-E*t)"
 T_MIN, SPAN = pd.Index(range(2, 17), name="t_min"), 18
 WINDOWS = pd.Index([0, 2, 4, 6, 9, 12, 16, 20, 25, 30, 40, 50], name="w")
-RATIOS = xr.DataArray(np.arange(41) / 10, dims="ratio", coords={"ratio": np.arange(41) / 10})
+RATIOS = xr.DataArray(pd.Index(np.arange(81) / 20, name="ratio"))
 RANGES = pd.Index([4, 22], name="t_min")  # of Figure 3; both end at t = 26
-ACCEPTABLE = 0.05
+ACCEPTABLE, LATE = 0.05, 12
 LABELS = {
     "G_phiphi": r"$G_{\phi\phi}$",
     "G_phi2phi2": r"$G_{\phi^2\phi^2}$",
@@ -74,12 +74,12 @@ def p_value_at(fit, chi2):
 
 
 def figure_2(c):
-    """⟨χ²⟩ and Q for 4 ≤ t ≤ 22 against the summation window, with the weights held fixed."""
+    """⟨χ²⟩ and Q for 4 ≤ t ≤ 22 against the summation window, with one set of weights for all."""
     c = c.sel(t=slice(4, 22))
-    weights = c.mc.error() ** -2
-    automatic = c.mc.fit(MODEL, weights=weights)
+    weights = 1 / (c.mc.error() ** 2).mean("ensemble")
+    automatic = c.mc.fit(MODEL, weights=weights, calibrate=False)
     observed = automatic.chi2_expected * RATIOS.sel(ratio=[0.5, 1, 2, 3])
-    fits = (c.mc.fit(MODEL, weights=weights, window=w) for w in WINDOWS)
+    fits = (c.mc.fit(MODEL, weights=weights, window=w, calibrate=False) for w in WINDOWS)
     rows = [xr.Dataset({"E_f": fit.chi2_expected, "Q": p_value_at(fit, observed)}) for fit in fits]
     return xr.concat(rows, WINDOWS).assign(w_opt=automatic.source_window.squeeze("mc_source"))
 
@@ -94,7 +94,7 @@ def exact_phiphi(samples):
 
 def figure_3(c):
     """Q against χ²/⟨χ²⟩ for an uncorrelated fit, and by eq. 4.10 for a correlated one."""
-    fit = c.mc.fit(MODEL, where=(c.t >= xr.DataArray(RANGES)) & (c.t <= 26))
+    fit = c.mc.fit(MODEL, where=(c.t >= xr.DataArray(RANGES)) & (c.t <= 26), calibrate=False)
     uncorrelated = p_value_at(fit, RATIOS * fit.chi2_expected)
     correlated = xr.apply_ufunc(stats.chi2.sf, RATIOS * fit.dof, fit.dof)
     return xr.Dataset({"uncorrelated": uncorrelated, "correlated": correlated})
@@ -122,18 +122,24 @@ def figure_4(samples):
 
 
 def first_acceptable(scan, exact):
-    """For each replica the fit with the smallest t_min whose p-value is acceptable (§4.4)."""
+    """For each replica the fit with the smallest t_min whose p-value is acceptable (§4.4).
+
+    An acceptable p-value does not show that the excited states have died out, so the energy from
+    a later window stands beside it.
+    """
     good = scan.p_value > ACCEPTABLE
     chosen = scan.isel(t_min=good.argmax("t_min")).reset_coords("t_min").where(good.any("t_min"))
     e, a = chosen.sel(param="E", drop=True), chosen.sel(param="A", drop=True)
+    late = scan.sel(t_min=LATE, param="E")
     return pd.DataFrame(
         {
-            "t_min": chosen.t_min,
+            "t_min": chosen.t_min.to_series().astype("Int64"),
             "p": chosen.p_value,
             "aE": texts(xf.gaussian(e.value, e.error)),
             "exact": f"{exact['E']:.3f}",
             "pull": (e.value - exact["E"]) / e.error,
             "A/exact": texts(xf.gaussian(a.value, a.error) / exact["A"]),
+            f"aE from {LATE}": texts(xf.gaussian(late.value, late.error)),
         },
         pd.Index(scan.ensemble, name="replica"),
     )
@@ -225,9 +231,10 @@ def draw(samples, windows, curves, scan, path):
         samples.phi2.mc.plot.tau_int(ax=axes[0, 0], title=r"Fig. 1: $\langle\phi^2\rangle$")
         draw_figure_2(axes[0, 1:], windows)
         axis = axes[1, 0]
-        for name, c in correlators(samples).items():
-            c.mc.plot("t", ax=axis, label=LABELS[name], markersize=3, yscale="log")
+        for c in correlators(samples).values():
+            c.mc.plot("t", ax=axis, markersize=3, yscale="log")
             axis.plot(c.t, c.exact, "k", linewidth=0.7)
+        axis.legend(axis.containers, LABELS.values(), loc="lower left")
         axis.set(title="all replicas, and eq. 4.3 and 4.6", xlabel="$t/a$", ylabel="$G(t)$")
         draw_figure_3(axes[1, 1], curves["connected"], f"Fig. 3: {LABELS['connected']}")
         draw_figure_3(

@@ -1,7 +1,3 @@
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,9 +6,8 @@ LATTICE = {"shape": (12, 6), "mass": 0.5}
 
 
 @pytest.fixture(scope="module")
-def scalar():
-    path = Path(__file__).parents[2] / "examples" / "free_scalar_simulation.py"
-    return SimpleNamespace(**runpy.run_path(str(path)))
+def scalar(script):
+    return script("free_scalar_simulation")
 
 
 def test_exact_formulas_are_the_inverse_of_the_action(scalar):

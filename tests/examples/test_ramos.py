@@ -1,8 +1,3 @@
-import runpy
-import sys
-from pathlib import Path
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
@@ -11,18 +6,14 @@ import xcorrfit as xf
 pytestmark = pytest.mark.filterwarnings("ignore:.*ensemble 'Z':xcorrfit.AutocorrelationWarning")
 
 
-def script(name):
-    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "examples" / name)))
+@pytest.fixture(scope="module")
+def worked(script):
+    return script("ramos_worked_example")
 
 
 @pytest.fixture(scope="module")
-def worked():
-    return script("ramos_worked_example.py")
-
-
-@pytest.fixture(scope="module")
-def appendix():
-    return script("ramos_two_ensembles.py")
+def appendix(script):
+    return script("ramos_two_ensembles")
 
 
 def test_a_ratio_uncovers_the_slow_mode(worked):
@@ -56,16 +47,13 @@ def test_appendix_errors_scatter_about_the_exact_one(appendix):
     assert np.mean(errors) == pytest.approx(float(appendix.exact().mc.error()), rel=0.1)
 
 
-def test_a_script_needs_no_matplotlib(appendix, monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+def test_a_script_needs_no_matplotlib(appendix, no_matplotlib, capsys):
     appendix.main([])
     assert "exact 0.233(65)" in capsys.readouterr().out
 
 
-def test_scripts_run_and_draw(worked, appendix, tmp_path, capsys):
-    pytest.importorskip("matplotlib").use("Agg")
-    for name, example in (("4.png", worked), ("5.png", appendix)):
-        example.main(["--figure", str(tmp_path / name)])
-        assert (tmp_path / name).stat().st_size > 20_000
+def test_scripts_run_and_draw(worked, appendix, drawn, monkeypatch, capsys):
+    table_1 = worked.hidden_slow_mode
+    monkeypatch.setattr(worked, "hidden_slow_mode", lambda n, rng: table_1(n // 20, rng))
+    assert len(drawn(worked.main).axes) == len(drawn(appendix.main).axes) == 6
     assert "Table 6 as the paper prints it" in capsys.readouterr().out
