@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from xcorrfit._errors import DataError, listing, suggestion
 from xcorrfit._kernels.autoregression import autoregress
+from xcorrfit._limits import DENSE_POINTS, check_generated, check_limit
 
 __all__ = ["chain", "correlated", "correlator", "exact_error", "exact_rho", "exact_tau_int"]
 
@@ -331,6 +332,7 @@ def _shares(couplings: np.ndarray) -> np.ndarray:
 def _unit_modes(n: _Lengths, shape: tuple[int, ...], taus: np.ndarray, rng: _Seed) -> np.ndarray:
     """Independent modes with axes (replica, time, *shape, mode), not yet padded."""
     lengths = _lengths(n)
+    check_generated(len(lengths) * max(lengths), taus.size * np.prod(shape, dtype=int))
     outer, every = (len(lengths), max(lengths)), np.tile(taus, np.prod(shape, dtype=int))
     noise = np.random.default_rng(rng).standard_normal((*outer, every.size))
     if taus.any():
@@ -345,6 +347,7 @@ def _mixed(noise: np.ndarray, couplings: np.ndarray) -> np.ndarray:
 
 def _loadings(correlation: float | ArrayLike, size: int) -> np.ndarray:
     """The coupling of each point (rows) to each eigenmode (columns), the largest mode first."""
+    check_limit(size, DENSE_POINTS, "correlated points", "Simulate fewer.")
     matrix = _numbers("correlation", correlation)
     if abs(matrix).max(initial=0) > 1 + 1e-10:
         raise DataError("correlation must lie between -1 and 1. Give the scale as error.")

@@ -11,14 +11,13 @@ import xarray as xr
 
 from xcorrfit import _limits
 from xcorrfit._errors import DataError, XcorrfitWarning, listing, suggestion, warn
-from xcorrfit._io.text import ORDINARY_EXPANSION
 
 Dims = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 
 
 def check_expansion(in_memory: int, stored: int, what: str) -> None:
     """Refuse to let a small input claim a vast amount of memory. Sizes are in bytes."""
-    if in_memory > ORDINARY_EXPANSION * stored:
+    if in_memory > _limits.ORDINARY_EXPANSION * stored:
         _limits.check_limit(
             in_memory,
             _limits.DECOMPRESSED_BYTES,

@@ -14,10 +14,6 @@ from xcorrfit._errors import FileFormatError, XcorrfitWarning, warn
 
 PathLike = str | os.PathLike[str]
 
-# Measured numbers compress by a factor of 2 to 10.
-ORDINARY_EXPANSION = 100
-
-_ALWAYS_UNPACKED = 2**23
 _GZIP_MAGIC = b"\x1f\x8b"
 _CHUNK_BYTES = 2**20
 # The UTF-32 marks come first, as one of them begins with a UTF-16 mark.
@@ -76,7 +72,8 @@ def quoted(path: PathLike) -> str:
 def _unpacked_size(stream: gzip.GzipFile, stored: int, path: PathLike) -> int:
     """Count the bytes without keeping them, so that refusing a file takes no memory."""
     # Parsing costs many times the size of a text, so a small file may not claim the whole limit.
-    limit = min(_limits.DECOMPRESSED_BYTES, max(ORDINARY_EXPANSION * stored, _ALWAYS_UNPACKED))
+    ordinary = max(_limits.ORDINARY_EXPANSION * stored, _limits.ALWAYS_UNPACKED_BYTES)
+    limit = min(_limits.DECOMPRESSED_BYTES, ordinary)
     size = 0
     while chunk := stream.read(_CHUNK_BYTES):
         size += len(chunk)

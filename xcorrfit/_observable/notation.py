@@ -8,7 +8,7 @@ from decimal import Decimal
 
 from xcorrfit._errors import DataError
 
-_DECIMAL = r"(?:\d+\.?\d*|\.\d+)"
+_DECIMAL = r"(?:\d+(?:\.\d*)?|\.\d+)"
 _EXPONENT = r"(?:[eE][+-]?\d{1,3})?"
 _BRACKETS = re.compile(rf"([+-]?{_DECIMAL})\s*\(({_DECIMAL})\)({_EXPONENT})")
 _PLUS_MINUS = re.compile(rf"([+-]?{_DECIMAL}{_EXPONENT})\s*(?:±|\+/?-)\s*({_DECIMAL}{_EXPONENT})")
@@ -41,4 +41,6 @@ def read_with_error(text: str) -> tuple[float, float]:
         value, error, exponent = match.groups()
         shift = 0 if "." in error else len(value.partition(".")[2])
         return float(value + exponent), float(f"{error}e{int(exponent[1:] or 0) - shift}")
-    raise DataError(f"{text!r} is not a value with an error. Write it as '0.5(5)' or '0.5 +- 0.5'.")
+    raise DataError(
+        f"{text[:80]!r} is not a value with an error. Write it as '0.5(5)' or '0.5 +- 0.5'."
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from xcorrfit._errors import DataError
-from xcorrfit._limits import RESAMPLES, check_limit
+from xcorrfit._limits import RESAMPLES, check_generated, check_limit
 from xcorrfit._observable.analysis import Analysis
 from xcorrfit._observable.layout import Layout, union
 from xcorrfit._observable.sources import Block
@@ -127,6 +127,7 @@ def add_draws(
 def _end_to_end(sizes: Mapping[str, int], size: int) -> tuple[np.ndarray, dict[str, slice]]:
     ends = np.cumsum([0, *sizes.values()]).tolist()
     check_limit(ends[-1], RESAMPLES, "resamples", "Use larger bins.")
+    check_generated(ends[-1], size)
     return np.zeros((size, ends[-1])), dict(zip(sizes, map(slice, ends, ends[1:]), strict=True))
 
 

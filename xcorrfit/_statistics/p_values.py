@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from xcorrfit._errors import DataError, XcorrfitError
 from xcorrfit._kernels.quadratic_form import upper_tails
 from xcorrfit._kernels.threads import for_chunks
+from xcorrfit._limits import check_generated
 
 _EIGENVALUES_PER_TASK = 2**13
 _NUMBERS_PER_BLOCK = 2**18
@@ -44,6 +45,7 @@ def tail_probability_sampled(
     if not isinstance(n, numbers.Integral) or n < 2:
         raise XcorrfitError(f"The number of draws is {n!r}. Give an integer of at least 2.")
     weights, threshold, valid = _normalised(eigenvalues, chi2)
+    check_generated(n, max(1, weights.shape[1]))
     generator = np.random.default_rng(rng)
     hits = np.zeros(len(threshold))
     block = max(1, _NUMBERS_PER_BLOCK // max(1, *weights.shape))

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xcorrfit._errors import DataError, listing
+from xcorrfit._limits import check_generated
 from xcorrfit._observable.analysis import Analysis
 from xcorrfit._observable.jacobian import joined
 from xcorrfit._observable.split import Split
@@ -103,6 +104,7 @@ def bootstrap(obj: T_Xarray, n: int, bin_size: int, rng: Any) -> T_Xarray:
     n, bin_size = checked_resamples(n), checked_count(bin_size, "bin_size")
     means, seed = _Means(obj, {}), seed_of(rng)
     split = Split(means.flat)
+    check_generated(n, split.size)
     moves = np.zeros((split.size, n))
     origins = _draw_inputs(split, seed, moves)
 
@@ -119,6 +121,7 @@ def bootstrap(obj: T_Xarray, n: int, bin_size: int, rng: Any) -> T_Xarray:
 def draw(obj: T_Xarray, n: int, rng: Any, settings: Mapping[str, Any]) -> T_Xarray:
     n = checked_resamples(n)
     means, seed = _Means(obj, settings), seed_of(rng)
+    check_generated(n, means.flat.size)
     analysis = Analysis(means.flat)
     report_doubts([(analysis, means.place)])
     moves = np.zeros((means.flat.size, n))

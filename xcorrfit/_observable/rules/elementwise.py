@@ -13,6 +13,7 @@ from xcorrfit._observable.array import RULES, Observable, applied, implements, n
 from xcorrfit._observable.composite_functions import COMPOSITE
 from xcorrfit._observable.jacobian import chain_rule
 from xcorrfit._observable.partials import FLAT, partials
+from xcorrfit._observable.projection import check_entries
 
 _METHODS: dict[tuple[np.ufunc, str], Callable[..., Any]] = {
     (np.add, "reduce"): np.sum,
@@ -46,6 +47,8 @@ def _from_table(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Observable:
             raise unsupported(ufunc, " of an uncertain order")
         # An order stays as it was given, since it may have to be an integer.
         values.append(numbers_of(operand) if derivative else np.asarray(operand))
+    if len(values) > 1:
+        check_entries(np.broadcast(*values).size)
     value = ufunc(*values)
     with np.errstate(all="ignore"):
         terms = [
