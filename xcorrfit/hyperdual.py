@@ -102,7 +102,13 @@ class HyperDual(NDArrayOperatorsMixin):
     __int__ = __complex__ = __float__
 
     def astype(self, dtype: Any, **options: Any) -> HyperDual:
-        """The same numbers, real or complex; they stay in double precision."""
+        """The same numbers, real or complex; they stay in double precision.
+
+        Examples
+        --------
+        >>> print(HyperDual(2.0, d1=1).astype(complex).d1)
+        (1+0j)
+        """
         if np.dtype(dtype).kind not in ("c", self.dtype.kind):
             self.__float__()
         return self * (1 + 0j) if np.dtype(dtype).kind != self.dtype.kind else self
