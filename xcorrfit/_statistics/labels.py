@@ -154,5 +154,11 @@ def spread(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> Any:
 
 def stat_dataset(results: Mapping[Hashable, xr.Dataset], attrs: Mapping) -> xr.Dataset:
     """The results for each variable of a Dataset, with their variables along ``stat``."""
-    arrays = [result.to_dataarray("stat", name=name) for name, result in results.items()]
+    arrays = []
+    for name, result in results.items():
+        # Broadcast against an output without entries, the others would have none either.
+        empty = [key for key, output in result.items() if not output.size]
+        if 0 < len(empty) < len(result):
+            result = result.drop_dims([dim for dim, size in result.sizes.items() if not size])
+        arrays.append(result.to_dataarray("stat", name=name))
     return xr.merge(arrays, join="outer", compat="override").assign_attrs(attrs)
