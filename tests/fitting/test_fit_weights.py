@@ -178,6 +178,11 @@ def test_nuisance_parameters_are_those_of_an_explicit_fit():
     assert_same(fit, twin.isel(param=[0, 1]))
     own = twin.sel(param=["tilt", "norm"])
     assert_allclose(fit.nuisance, own.value, rtol=1e-6)
+    linear = experiment().mc.fit("a + b/t", weights="correlated")
+    explicit = plain.mc.fit("a + b/t + 0.01*p*t + 0.1*q*y", priors={"p": "0(1)", "q": "0(1)"})
+    assert_allclose(linear.nuisance_error, explicit.error[2:])
+    held = experiment().mc.fit("a + b/t", fixed=linear.mc.params.mc.value)
+    assert_allclose(held.nuisance_error, experiment().mc.compare(linear.best_fit).nuisance_error)
     assert_allclose(fit.shifted_fit[1:], twin.best_fit[1:])
     assert_allclose((fit.pull**2).sum() + fit.systematic_penalty + fit.chi2_prior, fit.chi2)
 

@@ -84,7 +84,8 @@ class FitMethods(Methods[T_Xarray]):
             A failed fit is NaN, with its reason in `status`. Bad input that spoils every fit of
             the call raises unless this is "ignore".
         estimator : {"f", "s"}
-            The estimator of the expected χ²: Bruno–Sommer eq. 3.8, or eq. 3.9.
+            The estimator of the expected χ²: Bruno–Sommer eq. 3.8, or eq. 3.9. The p-value is
+            the same for both.
         calibrate : bool
             Whether `p_value` is corrected for weights estimated from the fitted chains.
         projector_error : bool

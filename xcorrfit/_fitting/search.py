@@ -18,8 +18,8 @@ _NUMBERS_AT_ONCE = 2**20
 _COMBINATIONS = 500
 _TIE = 1 + 1e-6
 _SWEEPS = 2
-_DESCENTS = 6
-_SHORT = SolverOptions(max_iterations=50, tolerance=1e-3)
+_DESCENTS = 24
+_SHORT = SolverOptions(max_iterations=25, tolerance=1e-3)
 
 
 @functools.lru_cache(maxsize=128)

@@ -27,6 +27,21 @@ def eigenmode_shifts(run: Minimum, chi2_prior: np.ndarray) -> dict[str, np.ndarr
     return {"eta": value, "eta_error": Analysis(eta).error, "chi2_prior": chi2_prior}
 
 
+def _through_parameters(run: Minimum, analysis: Analysis) -> np.ndarray:
+    """The errors that the nuisance parameters, which are linear in the model, get from its errors.
+
+    They are independent of those at a given model, since the data tell nothing more about these.
+    """
+    task, jacobian = run.task, run.at.jacobian[:, run.task.rows.measured]
+    width = task.n_free + (0 if task.fixed is None else task.fixed.shape[1])
+    if not width:
+        return np.zeros(1)
+    columns = [systematic_shifts(analysis, jacobian[:, :, i]).nuisance for i in range(width)]
+    slopes = np.stack(columns, axis=2)
+    moved = batched_map(np.zeros(slopes.shape[:2]), slopes[:, :, : task.n_free], run.theta_errors)
+    return Analysis(run.with_fixed(moved, slopes[:, :, task.n_free :])).error
+
+
 def systematics(run: Minimum) -> tuple[list[str], dict[str, np.ndarray]]:
     """The labels of the data's systematics, and their figures at the best fit."""
     z, rows = run.weighted.z, run.task.rows
@@ -47,7 +62,7 @@ def systematics(run: Minimum) -> tuple[list[str], dict[str, np.ndarray]]:
 
     return found.labels, {
         "nuisance": found.nuisance,
-        "nuisance_error": found.nuisance_error,
+        "nuisance_error": np.hypot(found.nuisance_error, _through_parameters(run, analysis)),
         "systematic_penalty": found.penalty,
         "systematic_shift": on_points(found.shift),
         "pull": on_points(found.pull),
