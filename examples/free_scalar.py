@@ -16,7 +16,7 @@ from scipy import stats
 import xcorrfit as xf
 
 MODEL = "A*exp(-E*t)"
-T_MIN, SPAN = pd.Index(range(2, 17), name="t_min"), 18
+T_MIN, SPAN = pd.Index(range(2, 17, 2), name="t_min"), 18
 WINDOWS = pd.Index([0, 2, 4, 6, 9, 12, 16, 20, 25, 30, 40, 50], name="w")
 RATIOS = xr.DataArray(pd.Index(np.arange(81) / 20, name="ratio"))
 RANGES = pd.Index([4, 22], name="t_min")  # of Figure 3; both end at t = 26

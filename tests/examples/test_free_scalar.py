@@ -18,7 +18,7 @@ def samples(example):
 @pytest.fixture(scope="module", autouse=True)
 def few_windows(example):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(example, "T_MIN", example.T_MIN[[0, 10]])
+        patch.setattr(example, "T_MIN", example.T_MIN[[0, 5]])
         patch.setattr(example, "WINDOWS", example.WINDOWS[[0, 7, 10]])
         yield
 
