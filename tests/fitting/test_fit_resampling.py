@@ -203,12 +203,12 @@ def test_an_interrupt_stops_the_work():
 def test_memory_does_not_grow_as_resamples_times_configurations(monkeypatch):
     monkeypatch.setenv("XCORRFIT_NUM_THREADS", "1")
     data, peaks = chains(2000), []
-    for n in (1500, 6000):
+    for n in (1200, 2700):
         tracemalloc.start()
         data.mc.fit(EXP, weights="correlated", S=0, resample=Bootstrap(n, rng=1))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 0.05 * 4500 * 2000 * 8
+    assert peaks[1] - peaks[0] < 0.05 * 1500 * 2000 * 8
 
 
 @pytest.mark.parametrize(

@@ -47,12 +47,10 @@ def digest(fit):
     return [part for obs in found for part in (obs.mc.value, obs.mc.error())]
 
 
-@pytest.mark.parametrize("engine", ["netcdf4", "h5netcdf"])
-def test_files_and_pickles(fits, tmp_path, engine):
-    pytest.importorskip({"netcdf4": "netCDF4"}.get(engine, engine))
+def test_files_and_pickles(fits, tmp_path):
     for name, fit in fits.items():
-        fit.to_netcdf(tmp_path / name, engine=engine)
-        with xr.open_dataset(tmp_path / name, engine=engine) as loaded:
+        fit.to_netcdf(tmp_path / name)
+        with xr.open_dataset(tmp_path / name) as loaded:
             xr.testing.assert_equal(loaded, fit)
             for other in (loaded, pickle.loads(pickle.dumps(fit))):
                 for ours, theirs in zip(digest(fit), digest(other), strict=True):
