@@ -68,6 +68,7 @@ def serving(notebook, home):
         "ServerApp.ip": "127.0.0.1",
         "ServerApp.port": 0,
         "ServerApp.root_dir": notebook.parent,
+        "ServerApp.websocket_ping_interval": 0,  # a slow browser is not a lost one
         "ServerApp.allow_root": True,
         "ServerApp.terminals_enabled": False,
         "JupyterNotebookApp.expose_app_in_browser": True,
@@ -115,9 +116,8 @@ def browsing(address):
             page.goto(address)
             page.wait_for_function(
                 """() => {
-                    const kernel = window.jupyterapp?.shell.currentWidget?.sessionContext
-                        ?.session?.kernel;
-                    return kernel?.connectionStatus === "connected" && kernel.status === "idle";
+                    const context = window.jupyterapp?.shell.currentWidget?.sessionContext;
+                    return context?.isReady && context.kernelDisplayStatus === "idle";
                 }"""
             )
             yield page

@@ -143,6 +143,11 @@ def test_each_plot_draws(data, kind):
     assert ax.get_yscale() == "linear" or kind not in pictures.SCALED
 
 
+def test_decaying_data_are_drawn_on_a_log_scale_without_a_model(data):
+    session = edit(opened(data), model="", plot="data")
+    assert pictures.figure_of(session).axes[0].get_yscale() == "log"
+
+
 @pytest.mark.parametrize("options", ["", "max_iterations=1"])
 def test_the_start_values_are_drawn_with_their_chi2_even_if_the_fit_fails(data, options):
     session = edit(opened(data, p0={"A": 1, "E": 0.405}), options=options, plot="start values")

@@ -6,8 +6,10 @@ import io
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
+from xcorrfit._display import marks
 from xcorrfit._display.canvas import matplotlib
 from xcorrfit._display.panel.session import Session
 from xcorrfit._errors import DataError, listing, suggestion
@@ -29,6 +31,10 @@ def _settings(session: Session) -> dict[str, Any]:
 def _data(session: Session, **options: Any) -> None:
     assert session.data is not None
     session.data.value.mc.plot.errorbar(**options, **_settings(session))
+    for ax in () if "yscale" in options else options["fig"].axes:
+        values = np.array([y for bars in ax.containers for y in bars[0].get_ydata()], float)
+        if not (values <= 0).any():
+            marks.choose_scale(ax, values, np.zeros_like(values))
 
 
 def _curve(session: Session, fit: xr.Dataset, **options: Any) -> None:

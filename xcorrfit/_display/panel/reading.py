@@ -142,7 +142,7 @@ def _weights(text: str) -> Coded:
     return Coded(found, f"xf.weights.{found!r}")
 
 
-def _more_priors(text: str) -> dict[str, Coded]:
+def _more_priors(text: str) -> dict[str, str]:
     def pair(line: str) -> tuple[str, str]:
         key, colon, prior = line.rpartition(":")
         if not colon:
@@ -152,7 +152,7 @@ def _more_priors(text: str) -> dict[str, Coded]:
     pairs = [pair(line) for line in _LINE.findall(text) if line.strip()]
     if len(dict(pairs)) < len(pairs):
         raise XcorrfitError("One formula has two priors.")
-    return {key: literal(prior) for key, prior in pairs}
+    return dict(pairs)
 
 
 READERS: dict[str, Callable[[str], Coded]] = {
@@ -208,8 +208,7 @@ def _table(setup: Setup, names: Sequence[str], objects: Objects) -> dict[str, Co
         for key, text in _more_priors(setup.more_priors).items():
             if key in columns["priors"]:
                 raise XcorrfitError(f"{key!r} has a prior in the table already.")
-            is_object = text.value == GIVEN
-            prior = _object(objects, (key, "priors")) if is_object else _prior(text.value)
+            prior = _object(objects, (key, "priors")) if text == GIVEN else _prior(text)
             columns["priors"][key] = prior
     return {column: _mapping(cells) for column, cells in columns.items() if cells}
 
