@@ -1,10 +1,12 @@
 """A small seeded part of tests/benchmarks/calibration.py, and the exact cases."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
 from benchmarks.calibration import SCENARIOS, TRUTH, line, measure
-from scipy import stats
+from scipy import ndimage, stats
 
 import xcorrfit as xf
 from xcorrfit._fitting.noise import Chain
@@ -101,3 +103,13 @@ def test_surrogates_have_the_covariance_of_the_chains_they_copy(noise):
     np.testing.assert_allclose(model.covariance(), exact, atol=0.12 * exact.max())
     drawn = model.draw(1, generator).series[0]
     np.testing.assert_allclose(drawn @ drawn.T / n, np.cov(y.T), atol=0.05 * float(y.var()))
+
+
+def test_a_master_field_has_surrogate_fields():
+    noise = np.random.default_rng(9).normal(size=(40, 48, 48, 8))
+    smooth = ndimage.gaussian_filter(noise, (0, 1, 1, 0.7), mode="wrap")
+    fields = xr.DataArray(smooth, dims=("trial", "x", "y", "t")).mc.set_dims(sites=("x", "y"))
+    with warnings.catch_warnings(action="ignore", category=xf.PValueWarning):
+        fit = fields.mc.fit("c", over="t", weights="correlated", window=4)
+    assert stats.kstest(fit.p_value, "uniform").pvalue > 0.05
+    assert 1 < fit.error_inflation.mean() < 1.25

@@ -32,10 +32,10 @@ _MODES_CHECKED = 2
 
 
 class Goodness(NamedTuple):
-    """What is known of the asymptotic p-value. `trace` and `nu` are those of E_f, if at hand."""
+    """What is known of the asymptotic p-value. `trace` is E_f, and `nu` may be left out."""
 
     noise: Noise
-    trace: quality.Trace | None
+    trace: quality.Trace
     nu: np.ndarray | None
     modes: np.ndarray
     known: bool  # whether ν is a projector by construction
@@ -130,7 +130,6 @@ def calibrate(
             if chain.layout.kind.startswith("bootstrap") and not bins_behind(chain.layout):
                 unknown[chain.units] |= modes[chain.units] > 4
         inflation[:] = 1 if run.options.calibrate else np.nan
-    found = found or quality.trace(noise, projector)
     if known and isinstance(weigher.recipe, _Correlated):
         if run.options.calibrate:
             p_value[valid], inflation[valid] = (x[valid] for x in _hotelling(chi2, modes, found))
@@ -140,7 +139,7 @@ def calibrate(
     missed = valid * (_slow_modes(found, nu, projector) if lagged else 0.0)
     slow = missed > _MISSED
     flags["slow_mode"] = missed > _MISSED_BADLY if run.options.calibrate else slow
-    for b in np.flatnonzero((slow | estimated) & valid & run.options.calibrate):
+    for b in np.flatnonzero((slow | estimated) & valid & run.options.calibrate).tolist():
         simulation = _simulation(run, noise, found, b)
         if slow[b] or _matters(simulation):
             p_value[b], factor = simulation.run(chi2[b], found.total[b : b + 1], nu[b : b + 1])

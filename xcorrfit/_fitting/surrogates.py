@@ -58,7 +58,8 @@ def stretches(chain: Chain, window: float) -> float:
 class Surrogate:
     """A model of the chain of one fit, whose trace closed at `window`.
 
-    A master field and bootstrap samples become an equivalent number of independent samples.
+    All modes of a master field share one spectrum. Bootstrap samples become an equivalent number
+    of independent ones.
     """
 
     def __init__(self, chain: Chain, window: float, generator: np.random.Generator) -> None:
@@ -69,7 +70,9 @@ class Surrogate:
             self._adjust(series, layout, max(2, round(window / layout.spacing)), generator)
         else:
             variance = estimate_series(series[0][:, None], layout, chain.windowing).variance
-            if layout.sites or layout.resampled:
+            if layout.sites:
+                self._power = field.relative_power(series, layout, window)
+            elif layout.resampled:
                 n = max(5, round(stretches(chain, window)))
                 layout = Layout(("",), (np.arange(float(n)),))
                 chain = chain._replace(layout=layout, windowing=Windowing(S=0.0))
@@ -108,6 +111,8 @@ class Surrogate:
 
     def _coloured(self, noise: np.ndarray, layout: Layout) -> np.ndarray:
         """Modes of unit variance, in place of `noise`."""
+        if layout.sites:
+            return field.coloured(noise, layout, self._power)
         rho, decay = self._rho, self._decay()
         # x(t) − a x(t−1) is a moving average of two terms, with these two autocovariances.
         square, product = 1 + decay * (decay - 2 * rho), rho - decay

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -72,8 +73,8 @@ class Remark(NamedTuple):
 def remarks(figures: Figures, names: Sequence[str]) -> Iterator[Remark]:
     for flag, marks in figures.flags.items():
         category, sentence = _SENTENCES[flag]
-        for b in np.flatnonzero(marks if marks.ndim == 1 else marks.any(axis=1)):
-            which = listing(names[i] for i in np.flatnonzero(marks[b])) if marks.ndim > 1 else ""
+        for b in np.flatnonzero(marks if marks.ndim == 1 else marks.any(axis=1)).tolist():
+            which = listing(compress(names, marks[b])) if marks.ndim > 1 else ""
             yield Remark(figures.fits[b], category, sentence.format(which))
     inflation = figures.arrays["error_inflation"]
     for b in np.flatnonzero(inflation > _INFLATION):
@@ -113,7 +114,7 @@ def report_failures(
 
 
 def issue(points: Points, found: Sequence[Remark], failed: Sequence[Remark], doubts: str) -> None:
-    """One warning of each class."""
+    """One warning of each class. `doubts` says in full why errors are unreliable."""
     messages: dict[type[Warning], list[str]] = {}
     if failed:
         count = f"{len(failed)} of {points.count} fits" if points.count > 1 else "The fit"
@@ -125,8 +126,8 @@ def issue(points: Points, found: Sequence[Remark], failed: Sequence[Remark], dou
         )
     for (category, _), alike in kinds.items():
         text = _among(points, [remark.fit for remark in alike]) + alike[0].text
+        if doubts and alike[0].text == _SENTENCES["unreliable"][1]:
+            text = doubts
         messages.setdefault(category, []).append(text)
-    if doubts:
-        messages[AutocorrelationWarning] = [doubts]
     for category, texts in messages.items():
         warn(" ".join(texts), category)

@@ -97,3 +97,19 @@ def smeared(series: np.ndarray, layout: Layout, radius: np.ndarray) -> np.ndarra
     balls = np.greater_equal.outer(radius, _distances(layout.sites))
     spectrum *= np.fft.rfftn(balls, axes=axes)[:, None, None]
     return np.fft.irfftn(spectrum, layout.sites, axes).reshape(series.shape)
+
+
+def relative_power(series: np.ndarray, layout: Layout, radius: float) -> np.ndarray:
+    """The mean spectrum of the rows, from their Γ(s) within `radius`; 1 at zero momentum."""
+    norms = np.linalg.norm(series, axis=-1, keepdims=True)
+    spectrum, axes = _spectrum(series / np.where(norms > 0, norms, 1), layout)
+    gamma = np.fft.irfftn((np.abs(spectrum) ** 2).sum(axis=(0, 1, 2)), layout.sites, axes)
+    power = np.fft.rfftn(gamma * (_distances(layout.sites) <= radius)).real
+    return np.maximum(power / power.flat[0], 0) if power.flat[0] > 0 else np.ones(power.shape)
+
+
+def coloured(noise: np.ndarray, layout: Layout, power: np.ndarray) -> np.ndarray:
+    """Fluctuations with the spectrum `power`, from white noise."""
+    spectrum, axes = _spectrum(noise, layout)
+    fields = np.fft.irfftn(spectrum * np.sqrt(power), layout.sites, axes).reshape(noise.shape)
+    return fields - fields.mean(axis=-1, keepdims=True)
