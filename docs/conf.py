@@ -16,7 +16,6 @@ release = xcorrfit.__version__
 extensions = ["myst_parser", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
 default_role = "literal"
-smartquotes = False  # they would turn --option into a dash
 napoleon_use_param = napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 python_maximum_signature_line_length = 120

@@ -67,3 +67,8 @@ def test_inputs_are_told_apart_by_name():
     assert_allclose((make() - make()).mc.error(), np.sqrt(0.1))
     with pytest.raises(xf.SourceClashError):
         make(name="s") - make(0.3, name="s")
+
+
+def test_a_coordinate_can_be_given_errors():
+    x = xf.gaussian(xr.DataArray([0, 0], coords={"x": [1.0, 2.0]}).x, 0.1)
+    assert_allclose([x.mc.value, x.x, x.mc.error()], [[1, 2], [1, 2], [0.1, 0.1]])

@@ -16,7 +16,6 @@ from xcorrfit._errors import DataError, ModelError, listing, suggestion
 from xcorrfit._fitting.formulas import parsed
 from xcorrfit._fitting.given import Given, Value
 from xcorrfit._fitting.points import Points, Target, numbered, plain, side_by_side
-from xcorrfit._limits import DENSE_POINTS, check_limit
 from xcorrfit._observable.array import value_of
 
 
@@ -78,7 +77,6 @@ class Parameters:
             self.symbols[name] = symbol
             self.size += symbol.size
             self.n_free += 0 if name in entries["fixed"] else symbol.size
-        check_limit(self.n_free, DENSE_POINTS, "parameters in one fit", "Make it a batch of fits.")
         self.names = [name for symbol in self.symbols.values() for name in symbol.entry_names()]
         self._check_inputs()
         defaults = {k: v for t in points.targets for k, v in t.reading.defaults.items()}

@@ -17,6 +17,7 @@ from xcorrfit._fitting.given import has_errors
 from xcorrfit._fitting.parameters import Parameters
 from xcorrfit._fitting.points import Points, numbered, side_by_side
 from xcorrfit._fitting.priors import Pool, Priors, penalty_term
+from xcorrfit._limits import DENSE_POINTS, check_limit
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import joined, take
 from xcorrfit._observable.sources import ChainBlock
@@ -236,6 +237,12 @@ class Problem:
                 np.array, zip(*(self._latent[f] for f in fits), strict=True)
             )
         n_latent = int((~self._exact[latent[0]]).sum()) if latent.size else 0
+        check_limit(
+            free + n_latent,
+            DENSE_POINTS,
+            "parameters and inputs with errors in one fit",
+            "Make it a batch of fits, or select fewer points.",
+        )
         terms, places = self._data_terms(fits, latent, n_latent)
         n, k = places.shape[1], self.priors.rows.shape[1]
         rows = [_filled(_columns(self._rows, fits, places), count, n), latent[:, :n_latent]]

@@ -15,7 +15,7 @@ from xcorrfit._fitting.problem import Problem
 from xcorrfit._fitting.progress import Progress
 from xcorrfit._fitting.refit import Recount, Refit, Reweighing
 from xcorrfit._kernels.threads import for_chunks
-from xcorrfit._limits import RESAMPLES, check_limit
+from xcorrfit._limits import RESAMPLES, check_generated, check_limit
 from xcorrfit._observable.analysis import Analysis
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import joined
@@ -107,6 +107,7 @@ class Resampler:
         return multiplicities(bootstrap_indices(self._seed, name, n_bins, step.start, step.stop))
 
     def _gaussian_moves(self, split: Split, z: Observable, priors: slice, n: int) -> np.ndarray:
+        check_generated(n, split.size)
         moves = np.zeros((split.size, n))
         displacements.add_inputs(split, self._seed, moves)
         given = getattr(self._scheme, "random_priors", True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcorrfit._kernels.threads import for_chunks
-from xcorrfit._limits import DENSE_POINTS, check_limit
+from xcorrfit._limits import DENSE_POINTS, GENERATED_NUMBERS, check_limit
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.gamma import Doubt, Estimate, estimate, windowed_covariance
 from xcorrfit._observable.sources import Block
@@ -188,6 +188,12 @@ class Analysis(Errors):
             DENSE_POINTS,
             "points in a dense covariance matrix",
             "Select or average points first.",
+        )
+        check_limit(
+            self.n_units * self.width**2,
+            GENERATED_NUMBERS,
+            f"numbers in {self.n_units:,} covariance matrices",
+            "Select fewer at a time.",
         )
         shape = (self.n_units, self.width, self.width)
         matrix = self.gaussian_part().dense() if len(self.gaussian.rows) else np.zeros(shape)

@@ -85,6 +85,7 @@ def _extents(operand: Observable, rows: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def take(operand: Observable, rows: np.ndarray, value: Any = None) -> Observable:
     """The observable whose elements are ``operand.flat[rows]``."""
+    check_entries(rows.size)  # a broadcast takes no memory until it is flattened
     flat = rows.ravel()
     starts, counts = _extents(operand, flat)
     if fills_in(entries := counts.sum(), len(flat), operand):

@@ -133,10 +133,10 @@ def _end_to_end(sizes: Mapping[str, int], size: int) -> tuple[np.ndarray, dict[s
 
 def jackknife(found: Ensembles, bin_size: int, size: int) -> tuple[np.ndarray, dict[str, slice]]:
     """The moves without each bin of each ensemble, and the resamples that belong to each."""
-    groups = {name: _bin_sums(name, layout, own, bin_size) for name, layout, own in found}
-    moves, places = _end_to_end({name: len(own[0].counts) for name, own in groups.items()}, size)
-    for name, own in groups.items():
-        for units, sums, counts in own:
+    bins = {name: int(bins_of(layout, bin_size)[layout.slots][-1]) + 1 for name, layout, _ in found}
+    moves, places = _end_to_end(bins, size)
+    for name, layout, bundles in found:
+        for units, sums, counts in _bin_sums(name, layout, bundles, bin_size):
             moves[units, places[name]] = -sums / np.maximum(counts.sum() - counts, 1)
     moves[np.isnan(moves).any(axis=1)] = np.nan
     return moves, places

@@ -183,6 +183,8 @@ def _central(value: Any, others: list[Any]) -> tuple[xr.DataArray, np.ndarray | 
         array = xr.DataArray(value)
         for frame in [frame for frame in frames if array.shape in (frame.shape, ())][:1]:
             array = frame.array(np.broadcast_to(array.data, frame.shape))
+    if isinstance(array.variable, xr.IndexVariable):  # an index can hold only plain numbers
+        array = xr.DataArray(array.values, array.coords, array.dims, array.name, array.attrs)
     if array.dtype.kind in "biuf":
         return array, None
     if array.dtype.kind == "c":
