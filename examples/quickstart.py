@@ -16,12 +16,12 @@ def main():
     parser.add_argument("file", nargs="?", help="samples of a correlator along t")
     parser.add_argument("--variable", help="the correlator, if the file has several")
     parser.add_argument("--model", default="A*exp(-E*t)")
-    parser.add_argument("--where", default="12 <= t <= 22", help="the points to fit")
+    parser.add_argument("--where", default="13 <= t <= 22", help="the points to fit")
     parser.add_argument("--output", default="fit.nc", help="where to save the fit")
     parser.add_argument("--figure", metavar="FILE", help="draw the fit (needs matplotlib)")
     arguments = parser.parse_args()
 
-    data = xf.open_dataset(arguments.file) if arguments.file else xf.simulate.correlator(rng=1)
+    data = xf.open_dataset(arguments.file) if arguments.file else xf.simulate.correlator(rng=0)
     if arguments.variable:
         data = data[arguments.variable]
 
