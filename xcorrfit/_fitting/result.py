@@ -207,8 +207,10 @@ class Builder:
             columns["shifted_fit"] = best + columns["systematic_shift"]
         for target in points.targets:
             prefix, data = _prefix(self._problem, target), target.variable
+            # Text, such as units, labels plots; other attributes may not go into a plain file.
+            attrs = {key: value for key, value in data.attrs.items() if isinstance(value, str)}
             own = {
-                "data": _variable(data.dims, data.data.value.copy(), data.attrs),
+                "data": _variable(data.dims, data.data.value.copy(), attrs),
                 "data_error": _variable(data.dims, Analysis(data.data).error),
             }
             sizes = points.batch | target.over
