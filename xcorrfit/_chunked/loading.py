@@ -17,7 +17,11 @@ def is_chunked(obj: Labelled) -> bool:
     if "dask.array" not in sys.modules:
         return False
     own = [obj.variable] if isinstance(obj, xr.DataArray) else obj.variables.values()
-    return any(variable.chunks is not None for variable in (*own, *obj.coords.variables.values()))
+    # Asking a variable for its chunks is slow, and asking for its data would load them.
+    return any(
+        hasattr(getattr(variable, "_data", variable), "chunks") and variable.chunks is not None
+        for variable in (*own, *obj.coords.variables.values())
+    )
 
 
 def chunked_samples(obj: Labelled) -> dict[Hashable, xr.DataArray]:

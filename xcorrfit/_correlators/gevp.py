@@ -291,7 +291,7 @@ def gevp(
         for key, data in zip(names[1:], found, strict=False):
             own = list(sizes)[: None if key == "vector" else -1]
             value = data.value.reshape([sizes[d] for d in own])
-            variables[key] = xr.Variable(own, Observable(value, data.jacobian, data.columns))
+            variables[key] = xr.Variable(own, data.with_value(value))
         labelled = Frame.of(array, [d for d in own if d != STATE])
         states = Frame.along(STATE, np.arange(sizes[STATE]))
         results[name] = xr.Dataset(variables, (labelled * states).coords)

@@ -113,6 +113,8 @@ class Analysis(Errors):
     def figures(self, bundle: Bundle, field: str) -> np.ndarray:
         """A field of `Estimate` for the elements of one of `bundles`; 0 where there is none."""
         rows, values = self._by_source[bundle.name]
+        if len(rows) == self.value.size == len(bundle.units) * len(bundle.positions):
+            return getattr(values, field).reshape(-1, self.width).copy()
         wanted = bundle.units[:, None] * self.width + bundle.positions
         found = np.minimum(rows.searchsorted(wanted), len(rows) - 1)
         return np.where(rows[found] == wanted, getattr(values, field)[found], 0)
@@ -124,6 +126,9 @@ class Analysis(Errors):
             parts.setdefault(contribution.bundle.name, []).append(contribution)
         merged = {}
         for name, found in parts.items():
+            if len(found) == 1:
+                merged[name] = found[0].bundle.units, found[0].estimate
+                continue
             rows = np.concatenate([bundle.units for bundle, _ in found])
             order = np.argsort(rows)
             fields = zip(*(part.estimate for part in found), strict=True)

@@ -23,6 +23,8 @@ JOINT = " & "  # between the names of sources that were resampled as one
 def runs_of(source: np.ndarray, target: np.ndarray, step: int = 1) -> np.ndarray:
     """(source, target, length) of the stretches where `source` goes by `step`, `target` by 1."""
     breaks = (source[1:] - source[:-1] != step) | (target[1:] - target[:-1] != 1)
+    if not breaks.any():
+        return np.array([[source[0], target[0], len(source)]], np.int64)
     edges = np.concatenate([[0], np.flatnonzero(breaks) + 1, [len(source)]])
     runs = np.empty((len(edges) - 1, 3), np.int64)
     runs[:, 0], runs[:, 1] = source[edges[:-1]], target[edges[:-1]]
@@ -140,7 +142,9 @@ class Layout:
     def runs(self) -> np.ndarray:
         """The runs that lay consecutive measurements onto the grid."""
         if self.complete:
-            return np.column_stack([self.counts.cumsum() - self.counts, self.segments])
+            runs = np.empty((len(self.counts), 3), np.int64)
+            runs[:, 0], runs[:, 1:] = self.counts.cumsum() - self.counts, self.segments
+            return runs
         return runs_of(np.arange(self.size), self.slots)
 
     @cached_property

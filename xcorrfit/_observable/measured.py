@@ -31,14 +31,18 @@ def flat_view(array: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         array = array.astype(np.float64)
     steps = [stride // 8 for stride in array.strides]
     extent = 1 + sum((size - 1) * step for size, step in zip(array.shape, steps, strict=True))
-    flat = as_strided(array, (extent if array.size else 0,), (8,), writeable=False)
+    if array.flags.forc:
+        flat = array.ravel("K")
+        flat.flags.writeable = False
+    else:
+        flat = as_strided(array, (extent if array.size else 0,), (8,), writeable=False)
     return flat, [np.arange(size) * step for size, step in zip(array.shape, steps, strict=True)]
 
 
 def outer_sum(offsets: list[np.ndarray]) -> np.ndarray:
     """The offsets of all combinations of indices, in C order."""
-    total = np.zeros(1, np.int64)
-    for along in offsets:
+    total = offsets[0] if offsets else np.zeros(1, np.int64)
+    for along in offsets[1:]:
         total = np.add.outer(total, along).reshape(-1)
     return total
 
@@ -54,8 +58,9 @@ class Measured(Bundle):
     means: np.ndarray
 
     def __post_init__(self) -> None:
-        steps = np.diff(self.present[:64])
-        self._step = max(1, int(np.sort(steps)[len(steps) // 2])) if len(steps) else 1
+        head = self.present[:64]
+        steps = sorted((head[1:] - head[:-1]).tolist())
+        self._step = max(1, steps[len(steps) // 2]) if steps else 1
         self._on_grid: np.ndarray | None = None
 
     def _gather(self, start: int, stop: int, runs: np.ndarray, out: np.ndarray) -> None:
@@ -106,18 +111,22 @@ class Ensemble:
     stored: Stored
 
     def _pattern(self, element: int) -> np.ndarray:
-        return ~np.isnan(self.flat[self.elements[element] + self.offsets])
+        return ~np.isnan(self.flat[self.elements[element] :][self.offsets])
 
-    def _measured(self, chosen: np.ndarray) -> Measured:
-        pattern = self._pattern(chosen[0])
-        used = np.flatnonzero(pattern.any(axis=1))
+    def _measured(self, chosen: np.ndarray, pattern: np.ndarray) -> Measured:
+        used = pattern.any(axis=1).nonzero()[0].tolist()
         if self.sites:  # a field is all there or not at all
             pattern[used] = True
-        times = tuple(self.times if self.sites else self.times[pattern[r]] for r in used)
+        if pattern.all():
+            times, present = (self.times,) * len(used), self.offsets.reshape(-1)
+            absent = np.zeros(0, np.int64)
+        else:
+            times = tuple(self.times if self.sites else self.times[pattern[r]] for r in used)
+            present, absent = self.offsets[pattern], self.offsets[~pattern]
         layout = Layout(tuple(self.replicas[r] for r in used), times, self.kind, self.sites)
         return Measured(
             *(self.name, layout, (self.stored,), self.units[chosen], np.zeros(1, np.int64)),
-            *(self.flat, self.elements[chosen], self.offsets[pattern], self.offsets[~pattern]),
+            *(self.flat, self.elements[chosen], present, absent),
             means=np.empty(len(chosen)),
         )
 
@@ -135,14 +144,14 @@ class Ensemble:
             for element, pattern in enumerate(missing, start):
                 if not pattern.all():
                     groups.setdefault(np.packbits(pattern).tobytes(), []).append(element)
-        return (self._measured(np.array(chosen)) for chosen in groups.values())
+        return (self._measured(np.array(own), self._pattern(own[0])) for own in groups.values())
 
     def read(self, use: Callable[[Measured], T]) -> list[tuple[Measured, T]]:
         """Apply `use` to each group of elements with the same holes; most data have one."""
         if not (self.elements.size and prod(self.offsets.shape)):
             return []
-        if self._pattern(0).any():
-            together = self._measured(np.arange(len(self.elements)))
+        if (pattern := self._pattern(0)).any():
+            together = self._measured(np.arange(len(self.elements)), pattern)
             result = use(together)
             if np.isfinite(together.means).all():
                 return [(together, result)]

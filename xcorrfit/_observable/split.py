@@ -35,7 +35,7 @@ class Entries(NamedTuple):
 
 def groups_of(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Each distinct integer key with the ascending positions at which it stands."""
-    if len(keys) and keys.min() == keys.max():
+    if len(keys) and (keys == keys[0]).all():
         yield int(keys[0]), np.arange(len(keys))
     elif len(keys):
         order = np.argsort(keys, kind="stable")
@@ -45,9 +45,9 @@ def groups_of(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 def distinct(numbers: np.ndarray) -> np.ndarray:
     """The sorted distinct values; faster than `np.unique` for nearly sorted integers."""
-    numbers = np.sort(numbers, kind="stable")
-    keep = np.ones(len(numbers), bool)
-    keep[1:] = numbers[1:] != numbers[:-1]
+    numbers, keep = numbers.copy(), np.empty(len(numbers), bool)
+    numbers.sort(kind="stable")
+    keep[:1], keep[1:] = True, numbers[1:] != numbers[:-1]
     return numbers[keep]
 
 
@@ -64,7 +64,7 @@ class Bundle:
     units: np.ndarray
     positions: np.ndarray
 
-    @property
+    @cached_property
     def windowing(self) -> Windowing:
         return Windowing(S=0.0) if self.layout.resampled else resolve(self.stored, self.name)
 
@@ -86,8 +86,10 @@ class _Projection(Bundle):
         width = len(self.positions)
         out = np.zeros(((stop - start) * width, self.layout.length))
         for data, runs, entries in self.terms:
-            part = entries.at(slice(*entries.rows.searchsorted((start * width, stop * width))))
-            add_projection(part.rows - start * width, part.columns, part.weights, data, runs, out)
+            if stop - start < len(self.units):
+                part = entries.at(slice(*entries.rows.searchsorted((start * width, stop * width))))
+                entries = Entries(part.rows - start * width, part.columns, part.weights)
+            add_projection(*entries, data, runs, out)
         return out.reshape(stop - start, width, -1)
 
 
@@ -95,7 +97,7 @@ def _bundle(parts: list[tuple[ChainBlock, Entries]], width: int) -> Bundle:
     name = parts[0][0].name
     layout = union([block.layout for block, _ in parts], name)
     rows = np.concatenate([entries.rows for _, entries in parts])
-    units, positions = distinct(rows // width), np.flatnonzero(np.bincount(rows % width))
+    units, positions = distinct(rows // width), np.bincount(rows % width).nonzero()[0]
     terms = []
     for block, (rows, columns, weights) in parts:
         runs = layout.runs
@@ -156,9 +158,8 @@ class Split:
 
     def __init__(self, observable: Observable) -> None:
         self.size, self.columns = observable.size, observable.columns
-        jacobian = observable.jacobian
-        rows = np.repeat(np.arange(self.size), jacobian.indptr[1:] - jacobian.indptr[:-1])
-        entries = Entries(rows, jacobian.indices.astype(np.int64), jacobian.data)
+        jacobian, rows = observable.rows, observable.rows.numbers
+        entries = Entries(rows, jacobian.indices.astype(np.int64, copy=False), jacobian.data)
         kept = (entries.weights != 0) & ~np.isnan(observable.value).reshape(-1)[rows]
         entries = entries if kept.all() else entries.at(kept)
         owners = self.columns.owners(entries.columns)
@@ -169,10 +170,10 @@ class Split:
         self._direct, self._owners = entries.at(plain), owners[plain]
         self._chains: dict[str, list[tuple[ChainBlock, Entries]]] = {}
         self._projected: dict[GaussianBlock, list[tuple[ProjectedBlock, Entries]]] = {}
-        rest = entries.at(~plain)
-        for owner, chosen in groups_of(owners[~plain]):
-            block, part = self.columns.blocks[owner], rest.at(chosen)
-            part = part._replace(columns=part.columns - self.columns.offsets[owner])
+        rest = (~plain).nonzero()[0]
+        for owner, chosen in groups_of(owners[rest]):
+            block, (rows, columns, weights) = self.columns.blocks[owner], entries.at(rest[chosen])
+            part = Entries(rows, columns - self.columns.offsets[owner], weights)
             if isinstance(block, ChainBlock):
                 self._chains.setdefault(block.name, []).append((block, part))
             elif isinstance(block, ProjectedBlock):

@@ -24,8 +24,8 @@ def coords_along(obj: Labelled, dims: Iterable[Hashable]) -> xr.Coordinates:
     dims, notes = set(dims), note_names(obj)
     variables = obj.coords.variables
     kept = {name: v for name, v in variables.items() if dims >= set(v.dims) and name not in notes}
-    indexes = {name: index for name, index in obj.xindexes.items() if name in kept}
-    return xr.Coordinates(kept, indexes)
+    indexes = obj.xindexes if kept else {}
+    return xr.Coordinates(kept, {name: indexes[name] for name in indexes if name in kept})
 
 
 def labelled(variable: xr.Variable, coords: xr.Coordinates, name: Hashable) -> xr.DataArray:

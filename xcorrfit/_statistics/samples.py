@@ -52,9 +52,10 @@ def is_numeric(array: xr.DataArray | xr.Variable) -> bool:
 
 def _times(array: xr.DataArray, dim: Hashable) -> np.ndarray:
     """The configuration numbers: a numeric coordinate, or else positions."""
-    index = array.indexes.get(dim)
-    if index is None:
+    indexes = array.xindexes if dim in array.coords else {}
+    if dim not in indexes:
         return np.arange(array.sizes[dim], dtype=float)
+    index = indexes[dim].to_pandas_index()
     if isinstance(index, pd.MultiIndex):
         raise DataError(f"The Monte Carlo time {dim!r} is a MultiIndex. Unstack it first.")
     if not index.is_unique:
@@ -129,7 +130,7 @@ class Samples:
         order = np.arange(len(times))
         if not roles.sites and (times[1:] < times[:-1]).any():
             order = np.argsort(times)
-            offsets[roles.time] = offsets[roles.time][order]
+            times, offsets[roles.time] = times[order], offsets[roles.time][order]
         grid = outer_sum([offsets[dim] for dim in self.averaged]).reshape(len(self.replicas), -1)
         elements = outer_sum([offsets[dim] for dim in self.dims])
         units = np.arange(len(elements)).reshape(self.shape)
@@ -137,18 +138,10 @@ class Samples:
             units = np.moveaxis(units, self.dims.index(self.ensemble_dim), 0)
         sites = tuple(self.array.sizes[dim] for dim in roles.sites)
         by_label = list(zip(self.ensembles, units.reshape(len(self.ensembles), -1), strict=True))
-        sources = sources_of(
-            roles, by_label, times[order], lambda: flat[np.add.outer(elements, grid)]
-        )
+        sources = sources_of(roles, by_label, times, lambda: flat[np.add.outer(elements, grid)])
         means, found = np.full(len(elements), np.nan), []
         for name, kind, own, chosen, first in sources:
-            shared = (
-                grid[:, chosen],
-                tuple(self.replicas),
-                times[order][chosen] - first,
-                kind,
-                sites,
-            )
+            shared = grid[:, chosen], tuple(self.replicas), times[chosen] - first, kind, sites
             stored = updated(updated((), roles.settings, name), self.settings, name)
             try:
                 found += Ensemble(name, flat, elements[own], own, *shared, stored).read(use)
@@ -206,7 +199,7 @@ def _averaged(array: xr.DataArray, roles: Roles, settings: Mapping[str, Any]) ->
     samples = [Samples(part, roles, settings) for part in parts]
     real, *imaginary = (part.observable() for part in samples)
     data = real + 1j * imaginary[0] if imaginary else real
-    return xr.Variable(samples[0].dims, data, array.attrs)
+    return xr.Variable(samples[0].dims, data, array.attrs, fastpath=True)
 
 
 def has_errors(obj: Labelled, roles: Roles) -> bool:
