@@ -83,15 +83,13 @@ def gevp() -> Iterator[Line]:
     def theirs() -> np.ndarray:
         entries = [[pe.Corr([pe.Obs([x], ["A"]) for x in c]) for c in row] for row in samples]
         matrix = pe.Corr(np.array(entries)).matrix_symmetric()
-        found = []
-        for vectors in matrix.GEVP(t0=0):
-            projected = matrix.projected(vectors)
-            # The denominator is 1, and brings in the error of C(t0).
-            own = [projected[t] / (v @ matrix[0] @ v) for t, v in enumerate(vectors) if t]
-            for obs in own:
-                obs.gamma_method()
-            found.append([(obs.value, obs.dvalue) for obs in own])
-        return np.transpose(found)
+        # This is faster than projecting on the vectors of Corr.GEVP.
+        root = pe.linalg.inv(pe.linalg.cholesky(matrix[0]))
+        reduced = (pe.linalg.matmul(root, matrix[t], root.T) for t in range(1, matrix.T))
+        found = np.array([pe.linalg.eigh(own)[0][::-1] for own in reduced])
+        for obs in found.flat:
+            obs.gamma_method()
+        return np.array(np.vectorize(lambda obs: (obs.value, obs.dvalue))(found))
 
     times, (found, wanted) = race(ours, theirs)
     figures = [x.transpose("t", "state")[1:] for x in found]

@@ -58,7 +58,8 @@ def etas() -> Iterator[Line]:
     ours = ours.sel(param=NAMES)
     agree("lsqfit's values", ours.value, first.pmean, within=0.01 * gvar.sdev(first.p))
     agree("lsqfit's χ² and Q", [ours.chi2, ours.p_value_naive], [first.chi2, first.Q], rtol=1e-5)
-    agree("pyerrors' values", ours.value, [p.value for p in second], within=0.01 * ours.error)
+    sizes = [abs(p.value) for p in second]  # the sign of an amplitude is arbitrary
+    agree("pyerrors' values", abs(ours.value), sizes, within=0.01 * ours.error)
     agree("pyerrors' errors", ours.error, [p.dvalue for p in second], rtol=0.01)
     work = "Three-state `etas` fit, samples to p-value"
     yield ratio(work, "lsqfit", times[:2], 1.5, 4)
@@ -123,7 +124,7 @@ def _joint_model() -> dict[str, str]:
     return model
 
 
-def _corrfitter(raw: dict[str, np.ndarray]) -> Any:
+def _corrfitter(samples: dict[str, np.ndarray]) -> Any:
     gvar, cf = peer("gvar"), peer("corrfitter")
     gvar.switch_gvar()
     prior = gvar.BufferDict({f"log({k})": np.log(gvar.gvar(v)) for k, v in _POSITIVE.items()})
@@ -131,18 +132,20 @@ def _corrfitter(raw: dict[str, np.ndarray]) -> Any:
         prior[vertex] = gvar.gvar(np.zeros((4, 4)), np.ones((4, 4)))
     b, gaps, signs = ("b", "bo"), ("dEb", "dEo"), (1, -1)
     models = [
-        cf.Corr2("etas", tp=64, tmin=5, a="a", b="a", dE="dEa"),
-        cf.Corr2("Ds", tp=64, tmin=5, a=b, b=b, dE=gaps, s=signs),
+        cf.Corr2("etas", tp=64, tdata=range(33), tmin=5, a="a", b="a", dE="dEa"),
+        cf.Corr2("Ds", tp=64, tdata=range(33), tmin=5, a=b, b=b, dE=gaps, s=signs),
     ]
     shared = {"a": "a", "dEa": "dEa", "b": b, "dEb": gaps, "sb": signs, "Vnn": "Vnn", "Vno": "Vno"}
     models += [cf.Corr3(f"3ptT{end}", T=end, tmin=5, **shared) for end in (15, 16)]
-    return cf.CorrFitter(models).lsqfit(data=gvar.dataset.avg_data(raw), prior=prior, svdcut=_FLOOR)
+    data = gvar.dataset.avg_data(samples, unbias=True)
+    return cf.CorrFitter(models).lsqfit(data=data, prior=prior, svdcut=_FLOOR)
 
 
 def etas_ds() -> Iterator[Line]:
     with peer("h5py").File(reference("etas-Ds.h5")) as file:
         raw = {name: file[name][...] for name in file}
     data = xr.Dataset({k: _labelled(x) if "3pt" in k else _folded(x) for k, x in raw.items()})
+    samples = {k: data[k].values[:, : x.shape[1]] for k, x in raw.items()}
     model = _joint_model()
     where = {"etas": "t >= 5", "Ds": "t >= 5", "3ptT15": "5<=t<=10", "3ptT16": "5<=t<=11"}
     priors: dict[str, Any] = {"Vnn": "0(1)", "Vno": "0(1)"}
@@ -153,9 +156,9 @@ def etas_ds() -> Iterator[Line]:
         weights = xf.weights.SVDFloor(_FLOOR)
         return data.mc.fit(model, where=where, priors=priors, weights=weights, calibrate=False, S=0)
 
-    times, (found, wanted) = race(ours, lambda: _corrfitter(raw))
+    times, (found, wanted) = race(ours, lambda: _corrfitter(samples))
     for name in ("dEa", "dEb", "Vnn"):
         theirs = wanted.p[name].flat[0]
-        agree(name, found.value.sel(param=f"{name}[0]"), theirs.mean, within=0.1 * theirs.sdev)
-    agree("χ² and dof", [found.chi2, found.dof], [wanted.chi2, wanted.dof], rtol=0.01)
+        agree(name, found.value.sel(param=f"{name}[0]"), theirs.mean, within=0.01 * theirs.sdev)
+    agree("χ² and dof", [found.chi2, found.dof], [wanted.chi2, wanted.dof], rtol=1e-4)
     yield ratio("`etas_Ds` joint fit, 4 states, from the priors", "corrfitter", times, 8, 25)
