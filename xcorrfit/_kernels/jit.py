@@ -19,6 +19,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -82,8 +83,13 @@ class _Cache(caching.FunctionCache):
         return *super()._index_key(sig, codegen), self._sources
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Compiled code needs only the runtime. numba would first import all that it can compile,
+        # which takes far longer than to load the kernels.
+        rtsys.initialize(target_context)
+        found = None
+        with self._guard_against_spurious_io_errors():
+            found = self._load_overload(sig, target_context)
         # Processes that save different signatures at once can choose the same file name.
-        found = super().load_overload(sig, target_context)
         return found if found is not None and found.signature.args == tuple(sig) else None
 
     def save_overload(self, sig: Any, data: Any) -> None:
