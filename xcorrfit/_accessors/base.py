@@ -9,7 +9,7 @@ from xcorrfit._statistics.roles import T_Xarray
 
 
 class Methods(Generic[T_Xarray]):
-    """xarray caches an accessor on its object, so it holds nothing but that object."""
+    """An accessor holds nothing but its object."""
 
     def __init__(self, obj: T_Xarray) -> None:
         self._lazy: T_Xarray = obj

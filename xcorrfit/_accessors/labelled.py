@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import xarray as xr
 
 from xcorrfit._accessors.correlators import CorrelatorMethods
@@ -28,5 +30,17 @@ class MCAccessor(
     """Monte Carlo analysis of samples, observables and fit results: ``obj.mc``."""
 
 
-xr.register_dataarray_accessor("mc")(MCAccessor)
+class _Uncached:
+    """Makes an accessor on each use.
+
+    xarray's own descriptor stores it on the object. That cycle of references keeps the samples
+    of every intermediate result in memory until the garbage collector happens to run.
+    """
+
+    def __get__(self, obj: Any, owner: type | None = None) -> Any:
+        return MCAccessor if obj is None else MCAccessor(obj)
+
+
+xr.register_dataarray_accessor("mc")(MCAccessor)  # warns if the name is taken
 xr.register_dataset_accessor("mc")(MCAccessor)
+xr.DataArray.mc = xr.Dataset.mc = _Uncached()  # type: ignore[attr-defined]
