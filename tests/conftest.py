@@ -1,7 +1,15 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol():
+    """Importing pyerrors changes how NumPy prints, which the manual and the docstrings rely on."""
+    np.set_printoptions(formatter=None)
+    return (yield)
 
 
 @pytest.fixture(scope="session")
