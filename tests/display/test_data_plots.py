@@ -100,6 +100,8 @@ def test_what_cannot_be_drawn(cube, plt):
         cube.mc.plot(ax=plt.gca())
     with pytest.raises(xf.DataError, match="no errors"):
         cube.mc.value.mc.plot()
+    with pytest.raises(xf.DataError, match=r"\.mc\.plot\.budget\(\)"):
+        cube.mc.budget().mc.plot()
     with pytest.raises(xf.DataError, match="no Monte Carlo chain"):
         cube.mc.plot.autocorrelation()
     with pytest.raises(xf.LimitError, match="100 facets"):
@@ -159,3 +161,21 @@ def test_correlations_and_their_spectrum():
     assert_allclose(line(ax, "cut")[1], 0.19)
     assert legend(ax) == ["1 raised", "floor"]
     assert_allclose(bars(data.mc.plot.eigenvalues(of="cov").containers[0])[1], [7.6, 0.4])
+
+
+@pytest.mark.parametrize("keyword", ["title", "xlabel", "ylabel", "label"])
+def test_the_text_of_a_keyword_is_matplotlibs(cube, plt, keyword):
+    for text, shown in (("$m_x$", False), (r"\$m_x\$", True), ("m_x in $", True)):
+        figure = cube.sel(a="p", b=10).mc.plot(ax=plt.subplots()[1], **{keyword: text}).figure
+        assert (text.replace("\\", "") in rendered(figure)) == shown
+
+
+def test_a_label_does_not_change_the_names_beside_it(cube):
+    cube = cube.sel(b=10).assign_coords(a=["$1", "$2"])
+    assert "in $, a = $1" in rendered(cube.mc.plot(label="in $").figure)
+    assert r"$\pi$, a = \$1" in legend(cube.mc.plot(label=r"$\pi$"))
+
+
+def test_an_effective_mass_is_not_labelled_as_its_correlator():
+    mass = xf.simulate.correlator(rng=1).rename("pion").mc.effective_mass()
+    assert mass.mc.plot().get_ylabel() == "effective mass of pion"

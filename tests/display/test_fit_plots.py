@@ -203,3 +203,11 @@ def test_shifted_predictions(shifted_data, fit):
     assert_allclose(line(top, "shifted")[1], compared.shifted_theory)
     with pytest.raises(xf.DataError, match="correlated systematics"):
         fit.mc.plot.shifted()
+
+
+def test_a_fit_without_degrees_of_freedom_shows_no_ratio():
+    data = xf.gaussian(xr.DataArray([1.0, 3.0], {"x": [0.0, 1.0]}), 1)
+    assert legend(data.mc.fit("a + b*x").mc.plot()[0]) == ["no degrees of freedom"]
+    with pytest.warns(xf.FitWarning, match="bound"):
+        held = data.mc.fit("a + b*x", bounds={"b": (None, 0)})
+    assert legend(held.mc.plot()[0]) == [r"$\chi^2$ = 2.00, no degrees of freedom"]

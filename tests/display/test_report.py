@@ -135,3 +135,12 @@ def test_without_matplotlib(fit, monkeypatch):
     assert str(fit.mc.report()).startswith("Fit of correlator")
     with pytest.raises(ModuleNotFoundError, match=r"pip install 'xcorrfit\[plot\]'"):
         fit.mc.plot()
+
+
+def test_systematic_shifts_are_a_part_of_the_correlated_chi2_only():
+    values = xr.DataArray([1.0, -1.0], dims="x")
+    data = xf.gaussian(values, error=1, additive={"tilt": [1, -1]})
+    # The shift is 2/3, and leaves the pulls ±1/3.
+    correlated = data.mc.fit("c", weights="correlated")
+    assert rows(correlated.mc.report())["χ²"] == ["0.667, of which 0.444 from systematic shifts"]
+    assert rows(data.mc.fit("c").mc.report())["χ²"] == ["1.00"]

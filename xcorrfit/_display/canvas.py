@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypedDict, TypeVar
 import numpy as np
 
 from xcorrfit._display.slices import VARIABLE, Place, place_text
-from xcorrfit._display.text import escaped, literal
+from xcorrfit._display.text import as_given, escaped, literal
 from xcorrfit._errors import DataError, LimitError, listing, suggestion
 from xcorrfit._io.optional import require
 from xcorrfit._observable.settings import SETTING_NAMES, Settings
@@ -97,7 +97,10 @@ class Item(Generic[T]):
 
 @dataclass
 class Pen:
-    """How to draw one item. `name` tells it from the others in its facet, if there are any."""
+    """How to draw one item.
+
+    `name` tells it from the others in its facet, if there are any, and is ready for matplotlib.
+    """
 
     axes: list[Axes]
     style: dict[str, Any]
@@ -131,7 +134,7 @@ class Pen:
 
     def named(self, text: str) -> str:
         """`text`, which may hold a formula, after the name of the item."""
-        return f"{escaped(self.name)}: {text}" if self.name else text
+        return f"{self.name}: {text}" if self.name else text
 
     def set_ylabel(self, text: str) -> None:
         """Items that share a facet leave its label blank unless they agree."""
@@ -266,14 +269,14 @@ def _legend(ax: Axes, entries: Mapping[str, Any], outside: bool) -> None:
     shown = list(entries.items())
     if len(shown) > _MOST_IN_LEGEND:  # evenly spaced entries stand for a range of colours
         shown = [shown[i] for i in np.linspace(0, len(shown) - 1, _MOST_IN_LEGEND // 2, dtype=int)]
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
     legend = ax.legend(
         [handle for _, handle in shown],
         ["."] * len(shown),
         fontsize="small",
         edgecolor="none",
         framealpha=0.7,
-        **({"loc": "best"} | place),
+        loc="upper left" if outside else "best",
+        bbox_to_anchor=(1, 1) if outside else None,
     )
     # Set afterwards, since matplotlib may hide a label that starts with an underscore.
     for text, (label, _) in zip(legend.get_texts(), shown, strict=True):
@@ -316,13 +319,14 @@ def draw(
     given = "ax" in options
     stacks = _given_axes(layout, kind, options["ax"]) if given else _new_axes(layout, kind, options)
     style = {name: options[name] for name in Style.__annotations__ if name in options}
+    label = as_given(options.get("label", ""))
     found = np.full((*layout.shape, len(stacks[0])), None, object)
     legends: dict[tuple[int, int], tuple[Axes, dict[str, Any]]] = {}
     for (cell, own), axes in zip(layout.facets.items(), stacks, strict=True):
         found[cell], ax, entries = axes, axes[0], {}  # type: ignore[var-annotated]
         looks = _looks(len(layout.hues), len(ax.containers))
         for number, item in enumerate(own):
-            name = ", ".join(filter(None, [options.get("label"), place_text(item.at, layout.hue)]))
+            name = ", ".join(filter(None, [label, escaped(place_text(item.at, layout.hue))]))
             hue = layout.hues.index(_key(item.at, layout.hue))
             offset = (hue - (len(looks) - 1) / 2) * min(0.12, 0.6 / len(looks))
             one(Pen(axes, looks[hue] | style, name, number, len(own), offset, entries), item.data)

@@ -11,7 +11,7 @@ import xarray as xr
 from xcorrfit._display import marks
 from xcorrfit._display.canvas import Item, Kind, Pen, draw, split_options
 from xcorrfit._display.slices import Label, Place, scalar_place, slices, variable_place
-from xcorrfit._display.text import axis_label, literal
+from xcorrfit._display.text import axis_label
 from xcorrfit._display.value_plots import with_errors
 from xcorrfit._observable.analysis import Analysis
 from xcorrfit._observable.notation import with_error
@@ -56,11 +56,12 @@ def _elements(
 
 def _history(pen: Pen, line: xr.Dataset) -> None:
     values = line["mean"] + line["fluctuation"]
-    look = {"linewidth": 0.6, "alpha": 0.85 if pen.count > 1 else 1} | pen.line_style
+    look: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.85 if pen.count > 1 else 1}
+    look |= pen.line_style
     look.setdefault("zorder", 2 + 1 / (1 + values.size))  # short replicas lie on top
     (curve,) = pen.ax.plot(marks.positions(pen.ax, values[values.dims[0]]), values.values, **look)
-    pen.explain(curve, literal(pen.name))
-    pen.ax.axhline(float(line["mean"]), **(marks.GUIDE | {"color": "0.1", "zorder": 3}))
+    pen.explain(curve, pen.name)
+    pen.ax.axhline(float(line["mean"]), **marks.GUIDE).set(color="0.1", zorder=3)
     pen.set_ylabel(axis_label(line["fluctuation"].rename(line.attrs["name"])))
     pen.ax.set_xmargin(0.01)
 
@@ -110,7 +111,7 @@ def _against_lag(pen: Pen, line: xr.Dataset, name: str, text: str) -> None:
     if pen.count > 1:
         pen.explain(handle, pen.named(text))
     else:
-        pen.explain(handle, literal(pen.name))
+        pen.explain(handle, pen.name)
         pen.explain(edge, f"window $W$ = {window:g}")
     if line["lag"].dtype.kind == "i":
         marks.whole_ticks(pen.ax)
@@ -124,7 +125,7 @@ def _rho(pen: Pen, line: xr.Dataset) -> None:
     _against_lag(pen, line, "rho", _tau_text(line))
     tau_exp, after = float(line["tau_exp"]), line["rho"][line["lag"] > line["window"]]
     if tau_exp and after.size:
-        lag = np.linspace(*after["lag"].values[[0, -1]], 100)
+        lag = np.linspace(after["lag"].values[0], after["lag"].values[-1], 100)
         tail = abs(after.values[0]) * np.exp((lag[0] - lag) / tau_exp)
         (curve,) = pen.ax.plot(lag, tail, color=pen.accent, zorder=4, gid="tail")
         if pen.count == 1:

@@ -143,7 +143,7 @@ class Series:
         if len(x) > 1:
             ends = np.union1d(x, [end for end in reach if end is not None])[[0, -1]]
             spaced = np.geomspace if log and ends[0] > 0 else np.linspace
-            grid = np.union1d(spaced(*ends, _CURVE_POINTS), x)
+            grid = np.union1d(spaced(ends[0], ends[1], _CURVE_POINTS), x)
             if (found := self._between(model, grid, start)) is not None:
                 dense = Curve(grid, *(np.broadcast_to(a, grid.shape) for a in numbers(found)))
                 # A term such as (-1)**t has values only at the points, which are then joined.
@@ -159,7 +159,8 @@ def matcher(fit: xr.Dataset, data: Any, settings: Mapping[str, Any]) -> Callable
             "A fit holds only the means and errors of its data, and this plot needs their "
             "correlations. Pass the data that were fitted, as its first argument."
         )
-    means = observables(data, stored.specifications(fit)[0]["settings"] | dict(settings))
+    settings = stored.specifications(fit)[0]["settings"] | dict(settings)
+    means = observables(data, settings)  # type: ignore[type-var]
 
     def find(one: xr.Dataset, at: Place, described: Mapping[str, Any]) -> xr.DataArray:
         name, expected = described["name"], one[described["prefix"] + "data"]

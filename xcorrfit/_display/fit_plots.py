@@ -13,13 +13,14 @@ from xcorrfit._display import marks
 from xcorrfit._display.canvas import Kind, Pen, draw, split_options
 from xcorrfit._display.curves import Curve, Series, series_of
 from xcorrfit._display.slices import chi2_text, p_text, place_text
-from xcorrfit._display.text import axis_label, escaped, literal
+from xcorrfit._display.text import axis_label, escaped
 from xcorrfit._fitting import stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_REACH = 2.6  # of the panel of residuals, in standard errors
+_ROUNDING = 1e-6  # a χ² below this belongs to a curve through all points
 
 
 def p_formula(p_value: float) -> str:
@@ -31,6 +32,9 @@ def quality_text(fit: xr.Dataset) -> str:
     chi2, expected, p_value = (float(fit[name]) for name in ("chi2", "chi2_expected", "p_value"))
     if np.isnan(chi2):
         return escaped(f"failed: {fit['status'].item()}")
+    if expected == 0:
+        missed = rf"$\chi^2$ = {chi2_text(chi2)}, " if chi2 > _ROUNDING else ""
+        return f"{missed}no degrees of freedom"
     ratio = f"{chi2_text(chi2)}/{chi2_text(expected)}"
     text = rf"$\chi^2/\langle\chi^2\rangle$ = {ratio}"
     return text if np.isnan(p_value) else f"{text}, {p_formula(p_value)}"
@@ -46,12 +50,14 @@ def data_points(
             drawn = marks.points(
                 pen.ax, x[chosen], y[chosen], error[chosen], pen.style | look, across
             )
-            pen.explain(drawn, literal(text))
+            pen.explain(drawn, text)
 
 
 def residual_points(pen: Pen, x: np.ndarray, pulls: np.ndarray, used: np.ndarray) -> None:
-    look = {k: v for k, v in pen.style.items() if k != "capsize"} | {"linestyle": "none"}
-    look = {"markersize": 3.5 if len(x) <= 100 else 2, "markeredgewidth": 0.9} | look
+    look: dict[str, Any] = {k: v for k, v in pen.style.items() if k != "capsize"}
+    look["linestyle"] = "none"
+    look.setdefault("markersize", 3.5 if len(x) <= 100 else 2)
+    look.setdefault("markeredgewidth", 0.9)
     for chosen, own, name in ((used, {}, "fitted"), (~used, marks.EXCLUDED, "excluded")):
         pen.axes[1].plot(x[chosen], marks.finite(pulls[chosen]), gid=name, **(look | own))
 
@@ -99,7 +105,7 @@ def _one(pen: Pen, series: Series, *, model: Any, start: bool, options: Mapping[
     text = "start values" if start else quality_text(series.fit)
     if (hue := options.get("hue")) in series.fit_name:
         text = f"{escaped(place_text(series.fit_name, [hue]))}: {text}"
-        pen.legend.pop(literal(pen.name), None)
+        pen.legend.pop(pen.name, None)
     elif pen.count > 1:
         handle = marks.blank()
     pen.legend.pop(text, None)  # it stands last
@@ -133,7 +139,8 @@ def _finish(axes: list[Axes], found: list[Series], start: bool, options: Mapping
     # The model counts where it was fitted, and at its start values wherever it is drawn in full.
     model = [column(found, "best_fit")[column(found, "fitted") == 1]]
     if start:
-        model = [np.asarray(a.get_ydata(), float) for a in axes[0].lines if a.get_ls() == "-"]
+        solid = [line for line in axes[0].lines if line.get_linestyle() == "-"]
+        model = [np.asarray(line.get_ydata(), float) for line in solid]
     scale_to_data(axes[0], y, error, options)
     marks.widen(axes[0], np.concatenate([y, *model]))
     if len(axes) > 1:

@@ -43,7 +43,7 @@ def _number(fit: xr.Dataset, name: str) -> float:
 
 
 def _prior_text(prior: Sequence[float] | None) -> str:
-    return "given as an array or observable" if prior is None else with_error(*prior)
+    return "given as an array or observable" if prior is None else with_error(prior[0], prior[1])
 
 
 def _setup(specification: Specification) -> Facts:
@@ -163,11 +163,13 @@ def _figures(fit: xr.Dataset) -> Facts:
     return facts
 
 
-def _quality(fit: xr.Dataset) -> Facts:
+def _quality(fit: xr.Dataset, specification: Specification) -> Facts:
     facts = _figures(fit)
     if not facts:
         return {}
-    parts = {"priors": "chi2_prior", "systematic shifts": "systematic_penalty"}
+    parts = {"priors": "chi2_prior"}
+    if specification["weights"] == "correlated":  # no other χ² contains the penalty
+        parts["systematic shifts"] = "systematic_penalty"
     for what, name in parts.items():
         if _number(fit, name) > 0:
             facts["χ²"] += f", of which {chi2_text(_number(fit, name))} from {what}"
@@ -285,6 +287,6 @@ def report(fit: Any, max_rows: int | None = 30) -> Report:
     tables = [
         Table([(name, text) for name, text in setup.items() if text]),
         _parameters(fit, specification),
-        Table(list(_quality(fit).items())),
+        Table(list(_quality(fit, specification).items())),
     ]
     return Report(title_of(fit), tables, list(remarks))

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GREY = "0.65"
-GUIDE = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
-EXCLUDED = {"color": GREY, "markerfacecolor": "none", "zorder": 1.8}
+GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
+EXCLUDED: dict[str, Any] = {"color": GREY, "markerfacecolor": "none", "zorder": 1.8}
 _MANY_POINTS = 100
 _LOG_SPAN = 200
 
@@ -35,8 +35,9 @@ def points(
     few = np.size(y) <= _MANY_POINTS
     look = {"linestyle": "none", "markersize": 3.5 if few else 2, "capsize": 2 if few else 0}
     look |= {"elinewidth": 0.9, "markeredgewidth": 0.9, "zorder": 3}
-    bars = (None if own is None else finite(own) for own in (error, x_error))
-    return ax.errorbar(x, finite(y), *bars, **(look | dict(style)))
+    high, wide = (None if own is None else finite(own) for own in (error, x_error))
+    chosen: dict[str, Any] = look | dict(style)
+    return ax.errorbar(x, finite(y), high, wide, **chosen)
 
 
 def shade(ax: Axes, x: Any, y: Any, error: Any, color: Any, alpha: float = 0.25) -> Any:
@@ -46,7 +47,8 @@ def shade(ax: Axes, x: Any, y: Any, error: Any, color: Any, alpha: float = 0.25)
 
 def band(ax: Axes, x: Any, y: Any, error: Any, color: Any, **line: Any) -> tuple[Any, Any]:
     """A curve in its band of one standard error, as one handle for a legend."""
-    (curve,) = ax.plot(x, finite(y), color=color, **({"linewidth": 1.2} | line))
+    line.setdefault("linewidth", 1.2)
+    (curve,) = ax.plot(x, finite(y), color=color, **line)
     return shade(ax, x, y, error, color), curve
 
 

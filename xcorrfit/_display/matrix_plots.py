@@ -80,9 +80,9 @@ def _matrix(pen: Pen, matrix: Matrix) -> None:
     ax.set_yticks(ticks, labels)
     ax.set(xlabel=literal(matrix.axis), ylabel=literal(matrix.axis))
     for (i, j), value in np.ndenumerate(values) if n <= _MOST_WRITTEN else ():
-        look = {"color": "white" if abs(value) > 0.6 else "black", "ha": "center", "va": "center"}
+        color, size = "white" if abs(value) > 0.6 else "black", "small" if n < 7 else "x-small"
         text = f"{value:.2f}".replace("-", "−")
-        ax.text(j, i, text, fontsize="small" if n < 7 else "x-small", **look)
+        ax.text(j, i, text, fontsize=size, color=color, ha="center", va="center")
 
 
 def corr(obj: Labelled, dim: Any, method: str, given: Mapping[str, Any]) -> Any:
@@ -150,14 +150,14 @@ def _spectrum(pen: Pen, spectrum: Spectrum) -> None:
         null = values <= 4 * len(x) * np.finfo(float).eps
     ax.set_yscale("log")
     for chosen, look, text in (
-        (~altered, {}, literal(pen.name)),
+        (~altered, {}, pen.name),
         (altered, marks.EXCLUDED, pen.named(f"{altered.sum()} {verb}")),
     ):
         if (own := chosen & ~null).any():
             pen.explain(marks.points(ax, x[own], values[own], error[own], pen.style | look), text)
     if spectrum.recipe is not None and (least or altered.any()):
-        look = {"color": pen.accent, "linestyle": "--", "linewidth": 1, "gid": "cut"}
-        line = ax.axhline(least, **look) if least else ax.axvline(x[altered][0] - 0.5, **look)
+        line = ax.axhline(least) if least else ax.axvline(x[altered][0] - 0.5)
+        line.set(color=pen.accent, linestyle="--", linewidth=1, gid="cut")
         pen.explain(line, "floor" if verb == "raised" else "cut")
     if null.any():
         pen.explain(marks.blank(), pen.named(f"{null.sum()} at zero, not shown"))

@@ -76,7 +76,7 @@ def _scan(pen: Pen, scan: Scan) -> None:
     p_value, value, error = (table[name].values for name in ("p_value", "value", "error"))
     poor, hollow = p_value < POOR_P_VALUE, {"markerfacecolor": "none"}
     for chosen, look, text in (
-        (~poor, {}, literal(pen.name)),
+        (~poor, {}, pen.name),
         (poor, hollow, f"$p$ < {POOR_P_VALUE}"),
     ):
         if chosen.any():
@@ -88,7 +88,7 @@ def _scan(pen: Pen, scan: Scan) -> None:
     if "average" in table:
         average = float(table["average"]), float(table["average_error"])
         handle = marks.level(pen.ax, *average, pen.accent)
-        pen.legend.pop(literal(pen.name), None)
+        pen.legend.pop(pen.name, None)
         pen.explain(handle, pen.named(f"average {with_error(*average)}"))
         for ax in pen.axes[1:]:
             ax.vlines(x, 0, table["weight"].values, color=pen.accent, alpha=0.4, linewidth=4)
@@ -106,12 +106,11 @@ def _finish_scan(axes: list[Axes], scans: list[Scan]) -> None:
         good &= error <= 5 * np.median(error[good])
         automatic = axes[0].get_ylim()
         marks.limit(axes[0], (y - error)[good], (y + error)[good], 0.6)
-        axes[0].set_ylim(np.clip(axes[0].get_ylim(), *automatic))
+        axes[0].set_ylim(*np.clip(axes[0].get_ylim(), *automatic))
         for container in axes[0].containers:
             line = container.lines[0]  # type: ignore[attr-defined]
-            marks.beyond(
-                axes[0], *(np.asarray(a, float) for a in line.get_data()), line.get_color()
-            )
+            across, up = (np.asarray(a, float) for a in line.get_data())
+            marks.beyond(axes[0], across, up, line.get_color())
     for ax in axes[1:]:
         label = "$p$, weight" if averaged else "$p$"
         ax.set(ylim=(-0.08, 1.08), yticks=[0, 0.5, 1], ylabel=label, xlabel=axes[0].get_xlabel())
@@ -152,9 +151,8 @@ def _chi2(pen: Pen, fit: xr.Dataset) -> None:
     pen.explain(curve, pen.named(f"expected, {expected}"))
     naive = -np.diff(chdtrc(dof, edges)) / step if dof > 0 else density
     if pen.count == 1 and naive.sum() * step > 0.05 and not np.allclose(naive, density, 1e-3, 1e-6):
-        (curve,) = ax.plot(
-            x, naive, linestyle=":", gid="naive", **(marks.GUIDE | {"linewidth": 1.2})
-        )
+        (curve,) = ax.plot(x, naive, linestyle=":", gid="naive", **marks.GUIDE)
+        curve.set_linewidth(1.2)
         pen.explain(curve, rf"$\chi^2$ distribution, {dof:.0f} dof")
     observed = ax.axvline(chi2, color=pen.accent, linewidth=1.2, gid="observed")
     pen.explain(
@@ -190,7 +188,7 @@ def chi2(fit: Any, given: Mapping[str, Any]) -> Any:
 
 def _expected(pen: Pen, share: xr.Dataset) -> None:
     window, trace, error = (float(share[f"source_{n}"]) for n in ("window", "trace", "trace_error"))
-    look = {"linewidth": 1, "markersize": 3, "marker": "o"} | pen.line_style
+    look: dict[str, Any] = {"linewidth": 1, "markersize": 3, "marker": "o"} | pen.line_style
     pen.ax.plot(share["scan_window"].values, share["scan_trace"].values, gid="scan", **look)
     chosen = {"color": pen.accent, "marker": "s", "markersize": 5, "zorder": 4}
     handle = marks.points(pen.ax, [window], [trace], [error], chosen)
@@ -209,8 +207,8 @@ def chi2_expected(fit: Any, given: Mapping[str, Any]) -> Any:
             if share["scan_trace"].notnull().any():
                 name = str(share["source_name"].item())
                 known = (DEFAULT_ENSEMBLE, *(label.text for label in at.values()))
-                source = {"source": Label(0, "" if name in known else name)}
-                items.append(Item({**scalar_place(fit), **at, **source}, share))
+                source = Label(0, "" if name in known else name)
+                items.append(Item({**scalar_place(fit), **at, "source": source}, share))
     if not items:
         raise DataError(
             "The expected χ² of this fit has no window: its data are not autocorrelated chains, "

@@ -23,7 +23,7 @@ from xcorrfit._display.fit_plots import (
     stacked,
 )
 from xcorrfit._display.slices import scalar_place, slices
-from xcorrfit._display.text import axis_label, literal
+from xcorrfit._display.text import axis_label
 from xcorrfit._errors import DataError
 from xcorrfit._fitting import stored
 from xcorrfit._observable.records import FORMAT_VERSION
@@ -122,7 +122,7 @@ def _nuisance(pen: Pen, table: xr.Dataset) -> None:
     drawn = marks.points(
         pen.ax, x, table["nuisance"].values, table["nuisance_error"].values, pen.style
     )
-    pen.explain(drawn, literal(pen.name))
+    pen.explain(drawn, pen.name)
     if not pen.number:
         marks.unit_band(pen.ax)
     pen.ax.set(ylabel=r"nuisance parameter [$\sigma$]", xlabel="", xlim=(-0.6, len(x) - 0.4))

@@ -8,6 +8,7 @@ import textwrap
 import xarray as xr
 
 _AXIS_WIDTH = 40
+_DOLLAR = re.compile(r"(?<!\\)\$")
 # As in Markdown, a formula has no space inside its ends and no digit after it.
 _WITH_FORMULAS = re.compile(r"[^$]*(?:\$(?!\s)[^$]+(?<!\s)\$(?!\d)[^$]*)+")
 
@@ -15,6 +16,12 @@ _WITH_FORMULAS = re.compile(r"[^$]*(?:\$(?!\s)[^$]+(?<!\s)\$(?!\d)[^$]*)+")
 def escaped(text: str) -> str:
     """For a label that also holds a formula of ours."""
     return text.replace("$", r"\$")
+
+
+def as_given(text: object) -> str:
+    """A keyword's text, which keeps its meaning to matplotlib if more is joined to it."""
+    text = str(text)
+    return _DOLLAR.sub(r"\\$", text) if len(_DOLLAR.findall(text)) % 2 else text
 
 
 def literal(text: object) -> str:

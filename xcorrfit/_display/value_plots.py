@@ -36,7 +36,8 @@ def with_errors(obj: Labelled) -> dict[Hashable, xr.DataArray]:
     if not found:
         raise DataError(
             "There are no errors to draw: these are neither samples nor observables. Name the "
-            "Monte Carlo time with .mc.set_dims, or use xarray's own .plot."
+            "Monte Carlo time with .mc.set_dims, or use xarray's own .plot. A summary or a budget "
+            "is drawn from its data, with .mc.plot() or .mc.plot.budget()."
         )
     return found
 
@@ -105,7 +106,7 @@ def _values(pen: Pen, curve: tuple[xr.Dataset, Hashable]) -> None:
         pen.ax.set_xmargin(0.15)
     x_error = table[f"{x}_error"].values if f"{x}_error" in table.coords else None
     y, error = np.atleast_1d(value.values, error.values)
-    pen.explain(marks.points(pen.ax, at, y, error, pen.style, x_error), literal(pen.name))
+    pen.explain(marks.points(pen.ax, at, y, error, pen.style, x_error), pen.name)
     pen.set_ylabel("" if x is None else axis_label(value))
 
 
