@@ -231,3 +231,13 @@ print(round(float(xf.simulate.chain(1000, 0, mean=3, rng=1).mc.summary().value))
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout == "3\n", run.stderr
+
+
+@pytest.mark.parametrize("configured", [False, True])
+def test_a_first_ensemble_of_independent_samples_hides_no_variable(ensembles, configured):
+    settings = {"S": {"A": 0}}
+    if configured:
+        ensembles, settings = ensembles.mc.configure(**settings), {}
+    lazy = ensembles.chunk(ensemble=1).mc.fit(MODEL, where="t >= 4", **settings)
+    assert "scan_trace" in lazy
+    assert_same_fit(lazy, ensembles.mc.fit(MODEL, where="t >= 4", **settings))

@@ -23,7 +23,7 @@ from xcorrfit._fitting import fit as in_memory
 from xcorrfit._fitting.formulas import parsed
 from xcorrfit._fitting.given import Given
 from xcorrfit._fitting.points import Points
-from xcorrfit._observable.settings import SETTING_NAMES, checked
+from xcorrfit._observable.settings import SETTING_NAMES, Windowing, checked, resolve, updated
 from xcorrfit._statistics.portions import ensembles_in, replaced, without_ensembles
 from xcorrfit._statistics.resample import seed_of
 from xcorrfit._statistics.roles import Labelled, T_Xarray
@@ -102,16 +102,28 @@ def _for_chunks(scheme: Any) -> Any:
     return dataclasses.replace(scheme, **changes)
 
 
-def _trials(blocks: Blocks, call: _Call) -> Iterator[xr.Dataset]:
+def _trial_settings(obj: Labelled, settings: Mapping, ensembles: set[str]) -> dict[str, float]:
+    """Independent samples give fewer variables, so they must not stand for chains."""
+    roles, settings = roles_and_settings(obj, settings)
+    stored = {
+        name: updated(updated((), roles.settings, name), settings, name) for name in ensembles
+    }
+    white = {resolve([own], name).independent for name, own in stored.items()}
+    return {"S": Windowing.S} if len(white) > 1 else {}
+
+
+def _trials(blocks: Blocks, call: _Call, chains: Mapping) -> Iterator[xr.Dataset]:
     corners = [blocks.corner(), blocks.corner(last=True)]
     for region in corners:  # any point will do for a minimum
-        yield call.on(blocks.stand_in(region, _noise), region, "ignore", tolerance=1e300)
+        yield call.on(blocks.stand_in(region, _noise), region, "ignore", tolerance=1e300, **chains)
     for region in corners:
-        yield call.on(blocks.read(region), region, "ignore")
+        yield call.on(blocks.read(region), region, "ignore", **chains)
 
 
-def _template(blocks: Blocks, call: _Call, n_points: int, settings: Mapping) -> xr.Dataset:
-    for trial in _trials(blocks, call):
+def _template(
+    blocks: Blocks, call: _Call, n_points: int, settings: Mapping, chains: Mapping
+) -> xr.Dataset:
+    for trial in _trials(blocks, call, chains):
         if trial["converged"].any():
             break
     else:
@@ -140,12 +152,13 @@ def fit(obj: T_Xarray, model: Any, **arguments: Any) -> xr.Dataset:
             obj = obj.drop_vars(_unused(obj, points, arguments["where"]))
     if not chunked_samples(obj):
         return in_memory.fit(obj, model, **arguments)
+    ensembles = ensembles_in(obj)
+    chains = _trial_settings(obj, settings, ensembles)
     with warnings.catch_warnings(action="ignore"):
-        call = _Call(model, arguments, dict(obj.sizes), set(obj.indexes), ensembles_in(obj))
+        call = _Call(model, arguments, dict(obj.sizes), set(obj.indexes), ensembles)
         blocks = Blocks(obj, set(obj.dims) - set(points.batch) | sample_dims(obj))
         n_points = sum(prod(obj.sizes[dim] for dim in target.over) for target in points.targets)
-        template = _template(blocks, call, n_points, checked(settings, None))
-    roles_and_settings(obj, settings)
+        template = _template(blocks, call, n_points, checked(settings, None), chains)
     return blocks.map(call, template, "fit", constant=["specification"])
 
 
