@@ -300,3 +300,10 @@ def test_separate_pickles_stay_correlated(samples):
     first, second = (pickle.loads(pickle.dumps(item)) for item in (a, 2 * a))
     assert_same_observables(first, a)
     assert (second - 2 * first).mc.error(S=0).max() < 1e-15
+
+
+def test_the_means_of_replicas_survive(reloaded):
+    x = xf.simulate.chain([300, 200], 0, rng=1).rename("x")
+    x = x + xr.DataArray([0, 0.1], dims="replica")
+    history = reloaded(x.rename("x").mc.mean()).x.mc.history().drop_vars("source")
+    xr.testing.assert_allclose(history.mean("time"), x.mean("time") - x.mean())

@@ -41,7 +41,10 @@ def test_one_stray_byte_leaves_the_other_lines_alone(tmp_path):
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [(gzip.compress(b"1 2\n" * 99)[:-9], "damaged gzip"), (b"ab\x01\x02", "not a text file")],
+    [
+        (gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "damaged gzip"),
+        (b"ab\x01\x02", "not a text file"),
+    ],
 )
 def test_what_is_not_text_is_refused(tmp_path, data, message):
     (tmp_path / "a").write_bytes(data)

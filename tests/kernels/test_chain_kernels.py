@@ -70,7 +70,7 @@ def test_search_windows(n, rho):
     noise = lfilter([1], [1, -rho], np.random.default_rng(n).normal(size=(4, 2, n)))
     lags, out = np.arange(n // 2), np.zeros((3, 4))
     series = np.pad(noise, [(0, 0), (0, 0), (0, chains.BACK)])
-    unfinished = chains.search_windows(series, n - lags * 1.0, 2.0, out)
+    unfinished = chains.search_windows(series, n - lags * 1.0, 2.0, out, chains.NOTHING_AHEAD)
     assert unfinished == np.sum(out[2] < 0)
     assert not unfinished or (rho >= 0.9 and n > 240)
     for gamma, found in zip(products(noise, lags) / (n - lags), out.T, strict=True):

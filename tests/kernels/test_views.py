@@ -14,6 +14,7 @@ from xcorrfit._kernels.views import (
     prefetch,
     times,
     total,
+    transposed,
     view,
 )
 
@@ -44,6 +45,17 @@ def test_arithmetic_on_groups():
 
     x = np.random.default_rng(0).uniform(1, 2, 23)
     assert compiled(combine)(x) == pytest.approx(combine(x), 1e-14)
+
+
+def test_transposed():
+    def turn(x):
+        rows = fours(view(x))
+        rows[0], rows[1], rows[2], rows[3] = transposed(rows[0], rows[1], rows[2], rows[3])
+
+    for function in (turn, compiled(turn)):
+        x = np.arange(16.0)
+        function(x)
+        assert_array_equal(x.reshape(4, 4), np.arange(16).reshape(4, 4).T)
 
 
 def test_zero_beats_infinity_and_nan():

@@ -187,3 +187,12 @@ def test_artificial_systematics_give_the_covariance_back():
     assert_allclose(xf.gaussian(X, 0.1 * X, additive=rest).mc.cov(), data.mc.cov())
     with pytest.raises(xf.DataError, match="less the uncorrelated errors is not positive"):
         data.mc.systematics(uncorrelated=0.29)
+
+
+def test_a_covariance_can_be_selected_joined_and_saved(tmp_path):
+    y = chain()
+    cov = y.mc.cov("x", S=0)
+    assert_allclose(cov.sel(x=20, x_2=40), np.cov(y.values.T)[1, 3] / 1000)
+    both = xr.concat([cov, 2 * cov], "run")
+    both.to_netcdf(tmp_path / "cov.nc")
+    xr.testing.assert_equal(xr.load_dataarray(tmp_path / "cov.nc").isel(run=1), 2 * cov)

@@ -1,6 +1,7 @@
 """The Γ-method against reference results, a plain twin and closed forms."""
 
 import tracemalloc
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -276,3 +277,18 @@ def test_summary_reads_in_place_and_observables_keep_one_copy(order, monkeypatch
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < most * x.nbytes
+
+
+@pytest.mark.parametrize("tau_exp", [0, 30])
+def test_a_tail_is_advised_only_if_there_is_none(tau_exp):
+    with pytest.warns(AutocorrelationWarning, match="too short") as caught:
+        many(1, 300, 20).mc.error(tau_exp=tau_exp)
+    assert ("tau_exp=" in str(caught[0].message)) == (not tau_exp)
+
+
+@quiet
+def test_many_short_replicas_in_any_order_of_dimensions():
+    x = many(2, [60] * 200, 2)
+    for order in permutations(x.dims):
+        assert_figures(x.transpose(*order).mc.summary().isel(t=1), twin(x.values[..., 1]))
+    assert_allclose(many(100, [60] * 200, 2).mc.summary().tau_int.mean(), 2, rtol=0.05)

@@ -139,5 +139,7 @@ def effective_mass(obj: T_Xarray, kind: str, dim: Hashable, period: Period) -> T
             array.data,
         )
         masses[name] = array.copy(deep=False, data=data)
-        masses[name].attrs = {}  # the units and the description were those of the correlator
+        # The units and the description were those of the correlator.
+        of = "" if array.name is None else f" of {array.name}"
+        masses[name].attrs = {"long_name": f"effective mass{of}"}
     return masses[means.name] if isinstance(means, xr.DataArray) else means.assign(masses)

@@ -37,10 +37,35 @@ def thread_count() -> int:
 
 
 @functools.cache
-def _blas_libraries() -> Any:
+def _blas_libraries(with_scipy: bool) -> Any:
+    """The libraries that are loaded; SciPy brings one of its own."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. That is global, so it lasts until the last of its users leaves."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas_libraries("scipy.linalg" in sys.modules).limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
+if hasattr(os, "register_at_fork"):  # the child has none of the threads that held it
+    os.register_at_fork(after_in_child=lambda: setattr(_SERIAL_BLAS, "_lock", threading.Lock()))
 
 
 def for_chunks(
@@ -50,14 +75,17 @@ def for_chunks(
 
     The chunks do not depend on the number of threads, so neither do the results. The first
     exception, Ctrl-C included, stops all threads after their current chunk. With `blas`, the
-    tasks call BLAS, which is held to one thread meanwhile. The threads end with the call, so a
-    later fork is safe.
+    tasks call BLAS, which is held to one thread if there are several chunks. The threads end with
+    the call, so a later fork is safe.
     """
     chunk = max(1, chunk)
     helpers = min(thread_count(), -(-total // chunk)) - 1 if total > chunk else 0
+    # BLAS rounds differently on several threads, so it is held also where we use only one.
+    held = _SERIAL_BLAS if blas and total > chunk else contextlib.nullcontext()
     if helpers <= 0:
-        for start in range(0, total, chunk):
-            task(start, min(start + chunk, total))
+        with held:
+            for start in range(0, total, chunk):
+                task(start, min(start + chunk, total))
         return
     starts = iter(range(0, total, chunk))
     failures: list[BaseException] = []
@@ -83,7 +111,7 @@ def for_chunks(
         threading.Thread(target=contextvars.copy_context().run, args=(share,), daemon=True)
         for _ in range(helpers)
     ]
-    with _blas_libraries().limit(limits=1) if blas else contextlib.nullcontext():
+    with held:
         for thread in threads:
             thread.start()
         contextvars.copy_context().run(share)

@@ -73,9 +73,10 @@ def _blas_product(a: Any, b: Any, out: Any) -> None:
 def product(a: np.ndarray, b: np.ndarray, out: np.ndarray, symmetric: bool) -> None:
     """out = a·bᵀ, for rows whose length is a multiple of four.
 
-    Of a `symmetric` result, only the lower triangle is sure to be set.
+    Of a `symmetric` result, only the lower triangle is sure to be set. `out` may have
+    columns to spare.
     """
-    if len(a) * len(b) * a.shape[1] > BLAS_PRODUCT:
+    if len(a) * len(b) * a.shape[1] > BLAS_PRODUCT and out.shape[1] == len(b):
         _blas_product(a, b, out)
         return
     x, y = fours(a), fours(b)

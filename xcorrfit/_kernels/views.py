@@ -8,6 +8,7 @@ slice without a step, and checks nothing. The Python body of each function says 
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -89,11 +90,15 @@ def padded(length: int) -> int:
     return -(-length // 4) * 4
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no group of four lies across two."""
-    memory = np.zeros(math.prod(shape) + 8)
+def _aligned(make: Callable[[int], np.ndarray], *shape: int) -> np.ndarray:
+    """An array that starts on a cache line, so that no group of four lies across two."""
+    memory = make(math.prod(shape) + 8)
     skip = -memory.ctypes.data % 64 // 8
     return memory[skip : skip - 8].reshape(shape)
+
+
+aligned_zeros = functools.partial(_aligned, np.zeros)
+aligned_empty = functools.partial(_aligned, np.empty)
 
 
 def view(x: Any) -> Any:
@@ -250,6 +255,22 @@ def _gather(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = builder.insert_element(vector, builder.load(address), cgutils.int32_t(lane))
         address = builder.gep(address, [args[2]])
     return vector
+
+
+def transposed(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, ...]:
+    """The columns of the matrix whose rows are four groups."""
+    return tuple(np.transpose([a, b, c, d]))
+
+
+@_builtin(transposed, lambda a, b, c, d: types.UniTuple(_FOUR, 4), (_Four,) * 4)
+def _transposed(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def mixed(x: Any, y: Any, *choices: list[int]) -> list[Any]:
+        kind = ir.VectorType(cgutils.int32_t, 4)
+        return [builder.shuffle_vector(x, y, kind(lanes)) for lanes in choices]
+
+    upper, lower = (mixed(*args[i : i + 2], [0, 4, 2, 6], [1, 5, 3, 7]) for i in (0, 2))
+    even, odd = (mixed(upper[i], lower[i], [0, 1, 4, 5], [2, 3, 6, 7]) for i in (0, 1))
+    return context.make_tuple(builder, signature.return_type, [even[0], odd[0], even[1], odd[1]])
 
 
 def _arithmetic(name: str, instruction: str) -> None:

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xcorrfit._errors import DataError
-from xcorrfit._kernels.chains import rho_variance, search_windows, tail_window
+from xcorrfit._kernels.chains import NOTHING_AHEAD, Ahead, rho_variance, search_windows, tail_window
 from xcorrfit._kernels.spectral import filtered, lag_sums
-from xcorrfit._kernels.threads import for_chunks
+from xcorrfit._kernels.threads import for_chunks, thread_count
 from xcorrfit._observable import field
 from xcorrfit._observable.layout import Layout
 from xcorrfit._observable.settings import Windowing
@@ -96,13 +96,13 @@ def _given_window(layout: Layout, window: float) -> int:
     return steps
 
 
-def _sums(series: np.ndarray, layout: Layout, windowing: Windowing) -> np.ndarray:
+def _sums(series: np.ndarray, layout: Layout, windowing: Windowing, ahead: Ahead) -> np.ndarray:
     """Rows: Γ(0), τ(W) before its floor, W, the tail and its error; all counted in steps."""
     sums = np.zeros((5, len(series)))
     if windowing.independent:
         sums[0], sums[1] = np.einsum("urt,urt->u", series, series) / layout.size, 0.5
     elif windowing.window is None and not windowing.tau_exp:
-        if search_windows(series, layout.pairs, windowing.S, sums):
+        if search_windows(series, layout.pairs, windowing.S, sums, ahead):
             _long_windows(series, layout, windowing.S, sums)
     else:
         given = None if windowing.window is None else _given_window(layout, windowing.window)
@@ -134,11 +134,16 @@ def _replica_scatter(series: np.ndarray, layout: Layout) -> tuple[np.ndarray, np
     return between.sum(axis=1), stuck
 
 
-def _measure(series: np.ndarray, layout: Layout, windowing: Windowing) -> np.ndarray:
+def _measure(
+    series: np.ndarray, layout: Layout, windowing: Windowing, ahead: Ahead = NOTHING_AHEAD
+) -> np.ndarray:
     """The rows of `_sums`, then those of `_replica_scatter`."""
     out = np.zeros((7, len(series)))
     with np.errstate(all="ignore"):
-        out[:5] = (field.sums if layout.sites else _sums)(series, layout, windowing)
+        if layout.sites:
+            out[:5] = field.sums(series, layout, windowing)
+        else:
+            out[:5] = _sums(series, layout, windowing, ahead)
         if len(layout.replicas) > 1:
             out[5], out[6] = _replica_scatter(series, layout)
     return out
@@ -216,11 +221,14 @@ def estimate(bundle: Bundle) -> Estimate:
     """Analyse a bundle, a few units at a time, so that they stay in the cache."""
     layout, windowing = bundle.layout, bundle.windowing
     measured = np.empty((7, len(bundle.units)))
+    chunk = bundle.chunk()
+    turn = chunk * thread_count()  # how far on a thread will probably continue
 
     def analyse(start: int, stop: int) -> None:
-        measured[:, start:stop] = _measure(bundle.series(start, stop), layout, windowing)
+        ahead = bundle.ahead(start + turn, stop + turn)
+        measured[:, start:stop] = _measure(bundle.series(start, stop), layout, windowing, ahead)
 
-    for_chunks(analyse, len(bundle.units), bundle.chunk())
+    for_chunks(analyse, len(bundle.units), chunk)
     return _finish(measured, layout, windowing)
 
 

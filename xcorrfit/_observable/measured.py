@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from xcorrfit._kernels.chains import gather_centred
+from xcorrfit._kernels.chains import NOTHING_AHEAD, PER_HINT, Ahead, gather_centred
 from xcorrfit._kernels.threads import for_chunks
+from xcorrfit._kernels.views import aligned_empty
 from xcorrfit._observable.layout import Layout, runs_of
 from xcorrfit._observable.settings import Stored
 from xcorrfit._observable.sources import ChainBlock
 from xcorrfit._observable.split import Bundle
 
 T = TypeVar("T")
+_LINE = 8  # numbers in a cache line
 
 
 class InfiniteSample(Exception):
@@ -79,9 +82,24 @@ class Measured(Bundle):
     def series(self, start: int, stop: int) -> np.ndarray:
         if self._on_grid is None:
             self._on_grid = runs_of(self.present, self.layout.slots, self._step)
-        out = np.empty((stop - start, self.layout.length))
+        out = aligned_empty(stop - start, self.layout.length)
         self._gather(start, stop, self._on_grid, out)
         return out[:, None, :]
+
+    @cached_property
+    def _passes(self) -> np.ndarray:
+        """The offsets from an element at which the passes of an `Ahead` start."""
+        reach = max(1, self.layout.length // PER_HINT) * (1 if self._step > 1 else _LINE)
+        return self.present[::reach]
+
+    def ahead(self, start: int, stop: int) -> Ahead:
+        elements = self.elements[start:stop]
+        if not len(elements):
+            return NOTHING_AHEAD
+        if self._step == 1:
+            return Ahead(self.flat, np.add.outer(elements, self._passes).ravel(), _LINE)
+        lines = np.concatenate([elements[::_LINE], elements[-1:]])
+        return Ahead(self.flat, np.add.outer(self._passes, lines).ravel(), self._step)
 
     def block(self) -> ChainBlock:
         """The one copy of the samples that observables keep."""
@@ -114,7 +132,7 @@ class Ensemble:
         return ~np.isnan(self.flat[self.elements[element] :][self.offsets])
 
     def _measured(self, chosen: np.ndarray, pattern: np.ndarray) -> Measured:
-        used = pattern.any(axis=1).nonzero()[0].tolist()
+        used = np.flatnonzero(pattern.any(axis=1)).tolist()
         if self.sites:  # a field is all there or not at all
             pattern[used] = True
         if pattern.all():

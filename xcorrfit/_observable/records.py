@@ -11,6 +11,7 @@ from __future__ import annotations
 import binascii
 import dataclasses
 import functools
+import itertools
 import json
 from collections.abc import Iterator
 from math import prod
@@ -20,9 +21,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from xcorrfit._errors import FileFormatError, XcorrfitError
+from xcorrfit._kernels.text import base64_lines
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import aligned, from_blocks
 from xcorrfit._observable.layout import Layout
+from xcorrfit._observable.rows import pointers
 from xcorrfit._observable.settings import checked, updated
 from xcorrfit._observable.sources import Block, ChainBlock, Columns, GaussianBlock
 from xcorrfit._observable.split import Bundle, Split, groups_of
@@ -44,9 +47,11 @@ def _gaussian_header(block: GaussianBlock, imaginary: bool) -> str:
 
 def _stretches(times: np.ndarray) -> list[list[float]]:
     """Configuration numbers as [first, step, count] stretches that give them back exactly."""
-    steps = np.diff(times)
+    steps = times[1:] - times[:-1]
     if not len(steps) or not np.array_equal(times, np.rint(times * 1024) / 1024):
         return [[time, 0, 1] for time in times.tolist()]
+    if (steps == steps[0]).all():
+        return [[float(times[0]), float(steps[0]), len(times)]]
     changes = np.append(np.flatnonzero(steps[1:] != steps[:-1]) + 1, len(steps))
     stretches, start = [], 0
     while start < len(steps):
@@ -56,7 +61,7 @@ def _stretches(times: np.ndarray) -> list[list[float]]:
     return stretches + [[time, 0, 1] for time in times[start:].tolist()]
 
 
-def _chain_lines(bundle: Bundle, imaginary: bool) -> Iterator[tuple[int, str]]:
+def _chain_lines(bundle: Bundle, imaginary: bool) -> Iterator[tuple[np.ndarray, list[str]]]:
     layout = bundle.layout
     header = _header(
         imaginary,
@@ -69,35 +74,32 @@ def _chain_lines(bundle: Bundle, imaginary: bool) -> Iterator[tuple[int, str]]:
     for start in range(0, len(bundle.units), bundle.chunk()):
         units = bundle.units[start : start + bundle.chunk()]
         rows = bundle.series(start, start + len(units))[:, 0].take(layout.slots, axis=1)
-        for unit, row in zip(units.tolist(), rows.astype("<f8", copy=False), strict=True):
-            yield unit, header + binascii.b2a_base64(row.data).decode()
+        payloads = (binascii.b2a_base64(row.data) for row in rows.astype("<f8", copy=False))
+        yield units, [header + payload.decode() for payload in payloads]
 
 
-def _gaussian_lines(split: Split, imaginary: bool) -> Iterator[tuple[int, str]]:
-    rows, columns, weights = split.gaussian
-    owners = split.columns.owners(columns)
-    order = np.argsort(owners, kind="stable")
-    rows, owners = rows[order], owners[order]
-    loadings = np.empty(len(rows), _LOADING)
-    loadings["index"] = columns[order] - split.columns.offsets[owners]
-    loadings["weight"] = weights[order]
-    raw = loadings.tobytes()
-    starts = np.flatnonzero(np.diff(owners * split.size + rows, prepend=-1))
-    edges = (np.append(starts, len(rows)) * _LOADING.itemsize).tolist()
-    for owner, chosen in groups_of(owners[starts]):
-        header = _gaussian_header(split.columns.blocks[owner], imaginary)
-        for row, i in zip(rows[starts[chosen]].tolist(), chosen.tolist(), strict=True):
-            yield row, header + binascii.b2a_base64(raw[edges[i] : edges[i + 1]]).decode()
+def _gaussian_lines(split: Split, imaginary: bool) -> Iterator[tuple[np.ndarray, list[str]]]:
+    entries, columns = split.gaussian, split.columns
+    for owner, chosen in groups_of(columns.owners(entries.columns)):
+        rows, indices, weights = entries if len(chosen) == len(entries.rows) else entries.at(chosen)
+        loadings = np.empty(len(rows), _LOADING)
+        loadings["index"], loadings["weight"] = indices - columns.offsets[owner], weights
+        edges = np.concatenate([[0], (rows[1:] != rows[:-1]).nonzero()[0] + 1, [len(rows)]])
+        header = _gaussian_header(columns.blocks[owner], imaginary)
+        yield rows[edges[:-1]], base64_lines(header, loadings, edges * _LOADING.itemsize)
 
 
 def encode_split(split: Split, imaginary: bool = False) -> np.ndarray:
     """The flat array of records of a real observable that is already split."""
-    lines: list[list[str]] = [[] for _ in range(split.size)]
     sources = [_chain_lines(bundle, imaginary) for bundle in split.bundles()]
-    for source in (*sources, _gaussian_lines(split, imaginary)):
-        for row, line in source:
-            lines[row].append(line)
-    return np.array(["".join(own) for own in lines], dtype=object)
+    parts = list(itertools.chain(*sources, _gaussian_lines(split, imaginary)))
+    lines = np.array([line for _, own in parts for line in own], dtype=object)
+    owners = np.concatenate([np.zeros(0, int), *(rows for rows, _ in parts)])
+    lines, counts = lines[owners.argsort(kind="stable")], np.bincount(owners, minlength=split.size)
+    if (counts == 1).all():
+        return lines
+    ordered, edges = lines.tolist(), itertools.pairwise(pointers(counts).tolist())
+    return np.array(["".join(ordered[start:stop]) for start, stop in edges], dtype=object)
 
 
 def encode(observable: Observable) -> np.ndarray:

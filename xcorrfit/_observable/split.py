@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from xcorrfit._errors import SourceClashError
-from xcorrfit._kernels.chains import add_projection
+from xcorrfit._kernels.chains import NOTHING_AHEAD, Ahead, add_projection
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.layout import JOINT, Layout, runs_of, union
 from xcorrfit._observable.settings import Stored, Windowing, resolve
@@ -71,6 +71,10 @@ class Bundle:
     def series(self, start: int, stop: int) -> np.ndarray:
         """Fluctuations of the units `start:stop` on the grid: (units, positions, length)."""
         raise NotImplementedError
+
+    def ahead(self, start: int, stop: int) -> Ahead:
+        """The memory that `series` will read for these units, which need not exist."""
+        return NOTHING_AHEAD
 
     def chunk(self) -> int:
         """How many units fit into the cache together."""

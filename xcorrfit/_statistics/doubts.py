@@ -17,7 +17,7 @@ _REASONS = {
     ),
     Doubt.SHORT: (
         "the chain is too short for its autocorrelation time ({n:.0f} samples, tau_int about "
-        "{tau:.3g}). Collect more samples, or bound the error with tau_exp="
+        "{tau:.3g}). Collect more samples{or_tail}"
     ),
     Doubt.REPLICAS_DISAGREE: "the replicas disagree. Look at .mc.history() for thermalisation",
     Doubt.STUCK: "one replica never moves. Look at .mc.history()",
@@ -37,7 +37,12 @@ def _explanation(errors: Errors, element: int, where: str) -> str:
     for bundle, found in errors.contributions:
         for i in np.flatnonzero((bundle.units == element) & (found.doubt == doubt)):
             text = _SMALL_FIELD if bundle.layout.sites and doubt == Doubt.SHORT else _REASONS[doubt]
-            reason = text.format(n=found.n_samples[i], tau=found.tau_int[i], radius=found.window[i])
+            reason = text.format(
+                n=found.n_samples[i],
+                tau=found.tau_int[i],
+                radius=found.window[i],
+                or_tail="" if bundle.windowing.tau_exp else ", or bound the error with tau_exp=",
+            )
             return f"{where}: in the ensemble {bundle.name!r} {reason}."
     raise AssertionError("every doubt comes from a contribution")
 

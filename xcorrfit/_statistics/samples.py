@@ -192,7 +192,8 @@ def call_settings(obj: Labelled, roles: Roles, settings: Mapping[str, Any]) -> d
 
 def _averaged(array: xr.DataArray, roles: Roles, settings: Mapping[str, Any]) -> xr.Variable:
     if is_observable(array):
-        return array.variable.copy(deep=False, data=configured(array.data, settings))
+        data: Any = configured(array.data, settings)
+        return array.variable.copy(deep=False, data=data)
     if not roles.is_samples(array):
         return array.variable
     parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)

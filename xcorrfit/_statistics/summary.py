@@ -76,7 +76,7 @@ def analyse(obj: Labelled, settings: Mapping[str, Any]) -> dict[Hashable, Analys
 def several(obj: Labelled, results: Mapping[Hashable, xr.Dataset]) -> xr.Dataset:
     """Several outputs: variables for a DataArray, and along ``stat`` for a Dataset."""
     if isinstance(obj, xr.DataArray):
-        return results[obj.name].assign_attrs(obj.attrs)
+        return results[obj.name].assign_attrs(obj.attrs) if obj.attrs else results[obj.name]
     return stat_dataset(results, obj.attrs)
 
 
