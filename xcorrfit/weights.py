@@ -61,7 +61,7 @@ class _Correlated(_Weights):
     _inverts = True
 
     def _root(self, covariance: np.ndarray, points: _Points) -> roots.Root:
-        return roots.inverse_root(*roots.standardised(covariance))
+        return roots.inverse_root(covariance)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -288,4 +288,4 @@ class Blocks(_Weights):
     def _root(self, covariance: np.ndarray, points: _Points) -> roots.Root:
         assert points.blocks is not None
         together = points.blocks[:, :, None] == points.blocks[:, None, :]
-        return roots.inverse_root(*roots.standardised(covariance * together))
+        return roots.inverse_root(covariance * together)

@@ -97,7 +97,7 @@ def test_a_scan_with_errors_in_x_and_everything_else():
         assert_same(scan.sel(k=k, first=first), one)
 
 
-def test_the_values_of_a_scan_label_it():
+def test_a_scan_needs_no_labels():
     data = gaussian(Y, COV)
     scan = data.mc.fit(EXP, where=data.t >= xr.DataArray([2, 4], dims="first"))
     assert scan.n_points.values.tolist() == [7, 5]
@@ -166,3 +166,24 @@ def test_fits_of_fits():
     limit = (fits.mc.params.E * xf.gaussian("1.00(1)", name="scale")).mc.fit("m0 + c*a2")
     assert limit.dof == 1
     assert set(limit.mc.params.m0.mc.budget().source.values) == {"A", "B", "C", "scale"}
+
+
+@pytest.mark.parametrize("batch", [{}, {"a": 2}, {"a": 2, "b": 2}], ids=len)
+def test_errors_starts_and_bounds_follow_their_dimensions_by_name(batch):
+    rng = np.random.default_rng(1)
+
+    def drawn(low, high, sizes):
+        return xr.DataArray(rng.uniform(low, high, tuple(sizes.values())), dims=tuple(sizes))
+
+    backwards = dict(reversed(batch.items()))
+    y, error = drawn(1, 2, {"x": 6} | batch), drawn(0.1, 0.5, backwards | {"x": 6})
+    y[{"x": 2} | dict.fromkeys(batch, 0)] = np.nan
+    mean = y.weighted(error**-2).mean("x")
+    data, start, cap = xf.gaussian(y, error), drawn(0, 0.5, backwards), drawn(0.6, 0.9, backwards)
+    fit = data.mc.fit("c", {"c": start}, over="x").sel(param="c", drop=True)
+    wanted = {"start": start, "value": mean, "error": (error**-2).where(y > 0).sum("x") ** -0.5}
+    for name, array in wanted.items():
+        assert_allclose(fit[name], array.transpose(*fit[name].dims))
+    with pytest.warns(xf.FitWarning, match="bound"):
+        held = data.mc.fit("c", {"c": start}, over="x", bounds={"c": (None, cap)})
+    assert_allclose(held.value.sel(param="c").transpose(*cap.dims), cap)

@@ -53,6 +53,8 @@ def test_bad_data(data, message):
         ({"priors": {"log(F)": "0(1)"}}, "'F'"),
         ({"priors": {"E": 0.3}}, "no width"),
         ({"priors": {"E": (0.3, 0)}}, "positive width"),
+        ({"priors": {"E": (0.3, 1e300)}}, "'E' needs a width between.*Omit"),
+        ({"priors": {"E": (0.3, 1e-300)}}, "'E' needs a width between.*fixed="),
         ({"priors": {"E": "0.3"}}, "0.3"),
         ({"priors": {"E": "0.3(1)"}, "fixed": {"E": 1}}, "fixed"),
         ({"bounds": {"E": (1, 0)}}, "lower, upper"),
@@ -143,3 +145,10 @@ def test_methods_of_a_fit_refuse_what_they_cannot_use():
         fit[["value"]].mc.predict()
     with pytest.raises(xf.DataError, match="Rename"):
         (DATA * along([1, 2], param=[0, 1])).mc.fit(EXP)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("weights", ["uncorrelated", "correlated"])
+def test_the_widest_prior_is_as_good_as_none(weights):
+    free, wide = (DATA.mc.fit(EXP, priors=p, weights=weights) for p in ({}, {"E": (0.3, 1e150)}))
+    assert_allclose([wide.value, wide.error], [free.value, free.error], rtol=1e-6)

@@ -150,3 +150,13 @@ def test_repeated_calls_are_identical_on_any_number_of_threads(monkeypatch):
         )
     xr.testing.assert_identical(found[0], found[1])
     xr.testing.assert_identical(found[0], found[2])
+
+
+def test_a_stacked_batch_with_a_failure_goes_through_a_file(tmp_path):
+    data = gaussian(Y, COV) * along([[1, 2], [np.nan, 4]], a=[0, 1], b=[5, 6])
+    fits = data.stack(k=["a", "b"]).mc.fit(EXP, on_failure="ignore")
+    fits.mc.to_netcdf(tmp_path / "fits.nc")
+    back = xf.open_dataset(tmp_path / "fits.nc")
+    xr.testing.assert_identical(back, fits)
+    assert back.status.sel(a=1).values.tolist() == ["too few points", "converged"]
+    assert_allclose(back.mc.params.E.mc.error(), fits.error.sel(param="E"))

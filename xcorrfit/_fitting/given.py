@@ -165,7 +165,8 @@ class Given:
         for keyword, entries in self.entries.items():
             for key in [key for key in entries if key not in symbols]:
                 if key in vectors:
-                    entries |= dict.fromkeys(set(vectors[key]) - set(entries), entries.pop(key))
+                    lacking = [symbol for symbol in vectors[key] if symbol not in entries]
+                    entries |= dict.fromkeys(lacking, entries.pop(key))
                     continue
                 names = parsed(key)[1] if keyword == "priors" else (key,)
                 own = [name for name in names if name not in inputs] or [key]

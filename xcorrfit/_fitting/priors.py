@@ -23,6 +23,7 @@ from xcorrfit.models._expression import symbol
 from xcorrfit.models._program import Term
 
 _PLAIN = symbol("parameter")
+_WIDEST = 1e150  # a variance must fit into a float
 
 
 class Pool:
@@ -91,6 +92,11 @@ class Priors:
             mean, width = (parameters.numbers(part, labels, what) for part in prior)
             if not (np.isfinite(mean).all() and np.all((width > 0) & (width < np.inf))):
                 raise ModelError(f"The prior on {key!r} needs a finite mean and a positive width.")
+            if np.any((width > _WIDEST) | (width < 1 / _WIDEST)):
+                raise ModelError(
+                    f"The prior on {key!r} needs a width between {1 / _WIDEST:g} and {_WIDEST:g}. "
+                    "Omit it to leave a parameter free, or hold one with fixed=."
+                )
             means.append(mean)
             widths.append(width)
             own_places.append(len(rows))

@@ -184,12 +184,15 @@ class Problem:
             kinds = np.unique(table, axis=0, return_inverse=True)[1].reshape(-1)
         blocks = self.pool.columns.blocks
         length = max((b.layout.size for b in blocks if isinstance(b, ChainBlock)), default=0)
-        groups = []
+        groups: list[np.ndarray] = []
         for kind in range(kinds.max() + 1):
             fits = np.flatnonzero(kinds == kind)
             n = int(take_rows(table, fits[:1]).sum()) + self.priors.rows.shape[1] + 1
             step = max(1, _NUMBERS_PER_TASK // (n * (n + length + 4 * self.parameters.size)))
-            groups += [fits[start : start + step] for start in range(0, len(fits), step)]
+            parts = -(-len(fits) // step)
+            if 1 < parts < len(fits):  # an even number of equal tasks keeps threads equally busy
+                parts += parts % 2
+            groups += np.array_split(fits, parts) if parts > 1 else [fits]
         return groups
 
     def _shifted(self, term: Term, fits: np.ndarray, n_latent: int) -> Term:

@@ -30,6 +30,11 @@ class Basis(NamedTuple):
     log_det: np.ndarray  # of (AᵀA)⁻¹
 
 
+def finite(array: np.ndarray) -> np.ndarray:
+    """`np.nan_to_num`, without its cost when there is nothing to replace."""
+    return array if np.isfinite(array).all() else np.nan_to_num(array)
+
+
 def basis_of(a: np.ndarray) -> Basis:
     norms = np.sqrt(np.einsum("brp,brp->bp", a, a))
     norms[norms == 0] = 1
@@ -37,8 +42,10 @@ def basis_of(a: np.ndarray) -> Basis:
     squares, directions = np.linalg.eigh(unit.mT @ unit)
     values, hard = np.sqrt(abs(squares)), (squares < _WELL_CONDITIONED).any(axis=1)
     if hard.any():
-        padded = np.pad(unit[hard], ((0, 0), (0, max(0, a.shape[2] - a.shape[1])), (0, 0)))
-        _, values[hard], rows = np.linalg.svd(padded, full_matrices=False)
+        tall = unit[hard]
+        if (lacking := a.shape[2] - a.shape[1]) > 0:
+            tall = np.pad(tall, ((0, 0), (0, lacking), (0, 0)))
+        _, values[hard], rows = np.linalg.svd(tall, full_matrices=False)
         directions[hard] = rows.mT
     found = values > _DEGENERATE
     safe = np.where(found, values, 1.0)
@@ -62,6 +69,12 @@ class Projector:
         if len(fits) == len(self.vectors):
             return self
         return replace(self, weighting=self.weighting.take(fits), vectors=self.vectors[fits])
+
+    def within(self, rows: slice, weighting: Weighting) -> Projector:
+        """One that gives the same lengths to vectors that vanish outside `rows`, a block of W."""
+        turn, cosines, _ = np.linalg.svd(self.vectors[:, rows], full_matrices=False)
+        sines = np.sqrt(np.maximum(1 - cosines**2, 0))[:, None] * np.eye(cosines.shape[1])
+        return Projector(weighting, np.concatenate([turn * cosines[:, None], sines], axis=1))
 
     def absorbed(self, x: np.ndarray) -> np.ndarray:
         """The components of P W x."""
@@ -114,8 +127,8 @@ def linearise(
 ) -> Linearised:
     free, n = task.n_free, task.z.shape[1]
     outputs, jacobian = task.program.jacobian(theta)
-    jacobian = np.nan_to_num(jacobian) if not np.isfinite(jacobian).all() else jacobian
-    residuals = weighting.apply(np.nan_to_num(task.z.value - outputs)[:, :, None])
+    jacobian = finite(jacobian)
+    residuals = weighting.apply(finite(task.z.value - outputs)[:, :, None])
     white = weighting.apply(jacobian)
     a, stiffness = white[:, :, :free], None
     bend = np.zeros((len(theta), theta.shape[1], theta.shape[1]))  # H − AᵀA
@@ -129,13 +142,14 @@ def linearise(
     if exact:
         u = weighting.apply(residuals, transposed=True)[:, :, 0]
         bend -= task.program.curvature(theta, u) * ~at_bound.any(axis=1)[:, None, None]
-    relative = np.eye(free) + steps.mT @ bend[:, :free, :free] @ steps
-    indefinite = ~np.isfinite(relative).all(axis=(1, 2))
+    excess = steps.mT @ bend[:, :free, :free] @ steps
+    relative, size = np.eye(free) + excess, np.einsum("bpq,bpq->b", excess, excess)
+    indefinite = ~np.isfinite(size)
     # No eigenvalue can be near zero if the matrix is near the identity.
-    unsure = ~indefinite & (np.linalg.norm(relative - np.eye(free), axis=(1, 2)) > 0.9)
-    if unsure.any():
+    if (unsure := ~indefinite & (size > 0.8)).any():
         indefinite[unsure] = np.linalg.eigvalsh(relative[unsure])[:, 0] < 1e-8
-    relative[indefinite], bend[indefinite] = np.eye(free), 0
+    if indefinite.any():
+        relative[indefinite], bend[indefinite] = np.eye(free), 0
     lever = steps @ np.linalg.inv(relative)
     inverse_hessian = lever @ steps.mT
     absorbed = basis.vectors[:, :n].mT @ white[:, :, free:]

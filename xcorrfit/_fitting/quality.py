@@ -8,14 +8,13 @@ ensemble's share is the Γ-method's variance of the projected fluctuations, summ
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xcorrfit._fitting.noise import Chain, Noise
 from xcorrfit._fitting.problem import Task
-from xcorrfit._fitting.propagation import Linearised, Projector
+from xcorrfit._fitting.propagation import Linearised, Projector, finite
 from xcorrfit._observable.gamma import (
     Estimate,
     autocovariance,
@@ -47,16 +46,26 @@ class Trace(NamedTuple):
     shares: list[Share]
 
 
-def _share(chain: Chain, act: Callable[[np.ndarray], np.ndarray], n: int) -> Share:
-    count, width, length = chain.series.shape
-    if width == n:
-        matrix, series = None, act(chain.series)
-    else:
+def _share(
+    chain: Chain, projector: Projector, act: Callable[[Projector, np.ndarray], np.ndarray], n: int
+) -> Share:
+    (count, width, length), positions = chain.series.shape, chain.positions
+    if 2 * width < n:  # one of many ensembles need not pay for the rows of the others
+        rows, weighting = projector.weighting.around(positions)
+        if 2 * (size := rows.stop - rows.start) < n:
+            projector, positions, n = (
+                projector.within(rows, weighting),
+                positions - rows.start,
+                size,
+            )
+    chosen = np.zeros((count, n, min(width, length)))
+    chosen[:, positions] = np.eye(width) if width <= length else chain.series
+    matrix: np.ndarray | None = None
+    series = act(projector, chosen)
+    if width <= length:
         # The triangular factor has the same effect on a trace with no more rows than needed.
-        chosen = np.zeros((count, n, min(width, length)))
-        chosen[:, chain.positions] = np.eye(width) if width <= length else chain.series
-        matrix = np.asarray(np.linalg.qr(act(chosen), mode="r")) if width <= length else None
-        series = act(chosen) if matrix is None else matrix @ chain.series
+        matrix = np.asarray(np.linalg.qr(series, "r")) if series.shape[1] > 2 * width else series
+        series = matrix @ chain.series
     if not series.shape[1]:
         series = np.zeros((count, 1, length))
     return Share(chain, matrix, series, estimate_series(series, chain.layout, chain.windowing))
@@ -76,7 +85,7 @@ def trace(noise: Noise, projector: Projector, absorbed: bool = False) -> Trace:
         total += (act(projector, loadings) ** 2).sum(axis=(1, 2))
     shares = []
     for chain in noise.chains:
-        shares.append(share := _share(chain, partial(act, projector.take(chain.units)), n))
+        shares.append(share := _share(chain, projector.take(chain.units), act, n))
         total[chain.units] += share.estimate.variance
         squares[chain.units] += share.error**2
     return Trace(total, np.sqrt(squares), shares)
@@ -110,7 +119,7 @@ def nu_of(covariance: np.ndarray, projector: Projector) -> np.ndarray:
 
 def positive_eigenvalues(nu: np.ndarray, most: np.ndarray) -> np.ndarray:
     """Up to `most` of them, the largest first, padded with NaN."""
-    values = np.linalg.eigvalsh(np.nan_to_num(nu))[:, ::-1]
+    values = np.linalg.eigvalsh(finite(nu))[:, ::-1]
     real = (values > 1e-13 * values[:, :1].clip(0)) & (np.arange(values.shape[1]) < most[:, None])
     return np.where(real, values, np.nan)[:, : max(0, most.max())]
 

@@ -39,7 +39,11 @@ class Recount(NamedTuple):
         mean, pairs = counts @ self.samples.T / n, np.maximum(n * (n - 1), 1)
         if not full:
             return (counts @ self.samples.T**2 - n * mean**2) / pairs
-        second = (self.samples * (counts / pairs)[:, None, :]) @ self.samples.T
+        if len(self.samples) < len(counts):  # the smaller of the two intermediate arrays
+            products = (self.samples[:, None] * self.samples).reshape(-1, counts.shape[1])
+            second = (counts / pairs @ products.T).reshape(*mean.shape, -1)
+        else:
+            second = (self.samples * (counts / pairs)[:, None, :]) @ self.samples.T
         second -= (mean * (n / pairs))[:, :, None] * mean[:, None, :]
         return second
 

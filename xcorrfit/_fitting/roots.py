@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
+from xcorrfit._kernels.cholesky import invert_factors
+
 _ROUNDING = 4 * np.finfo(float).eps  # per point, of an eigenvalue of a correlation matrix
+_SMALL = 64  # rows of a matrix
+_MANY = 16  # small matrices
 
 
 class Shift(NamedTuple):
@@ -37,6 +42,7 @@ class Root(NamedTuple):
     singular: np.ndarray
     figures: Mapping[str, np.ndarray] = MappingProxyType({})
     shift: Shift | None = None
+    cuts: tuple[int, ...] = ()  # the rows at which W falls into diagonal blocks
 
 
 class Modes(NamedTuple):
@@ -55,20 +61,49 @@ def standardised(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return covariance / scale[:, :, None] / scale[:, None, :], scale
 
 
-def inverse_root(correlation: np.ndarray, scale: np.ndarray) -> Root:
-    """The inverse of the Cholesky factor."""
+def _cuts(covariance: np.ndarray) -> tuple[int, ...]:
+    """Where large matrices all fall into diagonal blocks, as those of several ensembles do."""
+    n = covariance.shape[1]
+    if n <= _SMALL:
+        return ()
+    first = (covariance != 0).argmax(axis=2).min(axis=0)
+    reach = np.minimum.accumulate(first[::-1])[::-1]
+    return tuple(np.flatnonzero(reach == np.arange(n))[1:].tolist())
+
+
+def _invert_factors(matrices: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Replace each L Lᵀ by L⁻¹. Return which are singular; these lose their correlations."""
     from scipy.linalg.lapack import dpotrf, dtrtri
 
-    count, n = scale.shape
-    matrix, singular = np.array(correlation, order="C"), np.zeros(count, bool)
-    # LAPACK works in place on the transposes, whose upper triangle is our lower one.
-    for b, own in enumerate(matrix.mT if n else ()):
-        singular[b] = dpotrf(own, overwrite_a=True)[1] or dtrtri(own, overwrite_c=True)[1]
-    singular |= ~(np.einsum("bij,bij->b", matrix, matrix) * n * _ROUNDING < 1)
-    matrix[singular] = np.eye(n)
-    matrix /= scale[:, None, :]
+    count, n = variance.shape
+    singular = np.zeros(count, bool)
+    if count >= _MANY and n <= _SMALL:
+        invert_factors(matrices, np.empty(n), singular)
+    else:
+        # LAPACK works in place on the transposes, whose upper triangle is our lower one.
+        for b, own in enumerate(matrices.mT if n else ()):
+            singular[b] = dpotrf(own, overwrite_a=True)[1] or dtrtri(own, overwrite_c=True)[1]
+    size = np.einsum("bij,bij,bj->b", matrices, matrices, variance)
+    singular |= ~(size * n * _ROUNDING < 1)
+    if singular.any():
+        matrices[singular] = np.eye(n) / np.sqrt(variance[singular, None])
+    return singular
+
+
+def inverse_root(covariance: np.ndarray, scale: np.ndarray | None = None) -> Root:
+    """The inverse of the Cholesky factor. With a `scale`, the matrices are correlations."""
+    if scale is not None:
+        covariance = covariance * scale[:, :, None] * scale[:, None, :]
+    (count, n, _), cuts = covariance.shape, _cuts(covariance)
+    variance = np.einsum("bii->bi", covariance)
+    variance, singular = np.where(variance > 0, variance, 1.0), np.zeros(count, bool)
+    matrix = np.zeros(covariance.shape) if cuts else np.array(covariance, order="C")
+    for rows in itertools.starmap(slice, itertools.pairwise((0, *cuts, n))):
+        block = covariance[:, rows, rows].copy() if cuts else matrix
+        singular |= _invert_factors(block, variance[:, rows])
+        matrix[:, rows, rows] = block
     log_det = 2 * np.log(np.einsum("bii->bi", matrix)).sum(axis=1)
-    return Root(matrix, np.full(count, n), log_det, singular)
+    return Root(matrix, np.full(count, n), log_det, singular, cuts=cuts)
 
 
 def modes_of(covariance: np.ndarray, of: str) -> Modes:

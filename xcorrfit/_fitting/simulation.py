@@ -44,7 +44,8 @@ def _estimated(noise: Noise) -> tuple[np.ndarray, np.ndarray]:
         chain.add_to(matrices, gram * factor[:, :, None] * factor[:, None, :])
         squares[:, chain.positions] += variance**2 / found.n_eff.reshape(variance.shape)
     variance = np.einsum("bii->bi", matrices)
-    return matrices, squares / np.where(variance > 0, variance, 1) ** 2
+    variance = np.where(variance > 0, variance, 1)
+    return matrices, squares / variance / variance  # that of a wide prior cannot be squared
 
 
 class Simulation(NamedTuple):

@@ -77,14 +77,14 @@ def remarks(figures: Figures, names: Sequence[str]) -> Iterator[Remark]:
             which = listing(compress(names, marks[b])) if marks.ndim > 1 else ""
             yield Remark(figures.fits[b], category, sentence.format(which))
     inflation = figures.arrays["error_inflation"]
-    for b in np.flatnonzero(inflation > _INFLATION):
+    for b in np.flatnonzero(inflation > _INFLATION).tolist():
         text = (
             "There are too few independent samples to estimate these weights: the errors are too "
             f"small by a factor of about {inflation[b]:.2g}, and the p-value is uncertain. "
         )
         yield Remark(figures.fits[b], PValueWarning, text + _OTHER_WEIGHTS)
     lost = figures.arrays.get("resampled_failures", np.zeros(0))
-    for b in np.flatnonzero(lost):
+    for b in np.flatnonzero(lost).tolist():
         text = (
             f"{lost[b]} resampled fits failed and are left out of resampled_error, which may be "
             "too small for that. Constrain the model, or freeze the weights (reestimate=False)."

@@ -6,6 +6,8 @@ weights only in a fully correlated fit; it enters the errors and the p-value in 
 
 from __future__ import annotations
 
+import bisect
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -40,23 +42,36 @@ class Weighting:
     inverts: bool  # whether W C Wᵀ is a projector
     figures: Mapping[str, np.ndarray] = field(default_factory=dict)
     shift: roots.Shift | None = None
+    cuts: tuple[int, ...] = ()  # the rows at which `dense` falls into diagonal blocks
 
     @property
     def whitening(self) -> Whitening:
-        return Whitening(self.dense, self.diagonal)
+        return Whitening(self.dense, self.diagonal, self.cuts)
 
     def take(self, fits: np.ndarray) -> Weighting:
         shift = self.shift and self.shift.take(fits)
         return replace(self, dense=self.dense[fits], diagonal=self.diagonal[fits], shift=shift)
+
+    def around(self, rows: np.ndarray) -> tuple[slice, Weighting]:
+        """The shortest stretch that holds the ascending `rows` and whole blocks, and its W."""
+        m, start, stop = self.dense.shape[1], int(rows[0]), int(rows[-1]) + 1
+        edges = (0, *self.cuts, m)
+        start = edges[bisect.bisect_right(edges, start) - 1] if start < m else start
+        stop = edges[bisect.bisect_left(edges, stop)] if stop < m else stop
+        own, rest = slice(start, stop), slice(max(start - m, 0), max(stop - m, 0))
+        dense, diagonal = self.dense[:, own, own], self.diagonal[:, rest]
+        return own, replace(self, dense=dense, diagonal=diagonal, cuts=())
 
     def apply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """W x, or Wᵀ x, for x of shape (B, rows, ·)."""
         m, dense = self.dense.shape[1], self.dense.mT if transposed else self.dense
         if not m:
             return self.diagonal[:, :, None] * x
-        if not self.diagonal.shape[1]:
-            return dense @ x
-        return np.concatenate([dense @ x[:, :m], self.diagonal[:, :, None] * x[:, m:]], axis=1)
+        blocks = itertools.pairwise((0, *self.cuts, m))
+        parts = [dense[:, a:b, a:b] @ x[:, a:b] for a, b in blocks]
+        if self.diagonal.shape[1]:
+            parts.append(self.diagonal[:, :, None] * x[:, m:])
+        return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
     def squared_columns(self) -> np.ndarray:
         """The diagonal of Wᵀ W."""
@@ -81,6 +96,7 @@ def _joined(first: roots.Root, second: roots.Root) -> roots.Root:
         kept=first.kept + second.kept,
         log_det=first.log_det + second.log_det,
         singular=first.singular | second.singular,
+        cuts=tuple(k + cut for cut in second.cuts),
     )
 
 
@@ -116,7 +132,7 @@ class Weigher:
         inverts = diagonal and self.given is None
         whole = isinstance(self.recipe, _Correlated) and not diagonal
         if first and not diagonal and not whole:
-            root = roots.inverse_root(*roots.standardised(covariance()[:, :first, :first]))
+            root = roots.inverse_root(covariance()[:, :first, :first])
         elif first and not whole:
             ones = np.broadcast_to(np.eye(first), (count, first, first))
             root = roots.inverse_root(ones, 1 / weights[:, :first])
@@ -134,9 +150,8 @@ class Weigher:
         rest = weights[:, root.matrix.shape[1] :]
         kept = root.kept + np.count_nonzero(rest, axis=1)
         log_det = root.log_det + _log_squares(rest)
-        return Weighting(
-            root.matrix, rest, kept, log_det, root.singular, inverts, root.figures, root.shift
-        )
+        others = root.figures, root.shift, root.cuts
+        return Weighting(root.matrix, rest, kept, log_det, root.singular, inverts, *others)
 
 
 class Choice:

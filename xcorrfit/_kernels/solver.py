@@ -69,24 +69,34 @@ class Workspace(NamedTuple):
     rows: np.ndarray  # along theta
     points: np.ndarray  # along the outputs, or the residuals
     squares: np.ndarray  # symmetric matrices, as their lower triangles
-    dense: np.ndarray
+    dense: np.ndarray  # each row from the first column of its block
+    corners: np.ndarray  # the row and the column at which each block of `dense` starts, and the end
     jacobian: np.ndarray  # this and the following have one row per free parameter
-    raw: np.ndarray  # its columns that `dense` acts on
+    raw: np.ndarray  # its columns that one block of `dense` acts on
     mixed: np.ndarray  # those whitened
     white: np.ndarray  # all of it whitened
     m: int
 
 
-def workspace(n_theta: int, n_free: int, n: int, k: int, m: int) -> Workspace:
-    """For `n` outputs, the first `m` of which are whitened into `k` residuals."""
+def workspace(
+    n_theta: int, n_free: int, n: int, k: int, m: int, cuts: tuple[int, ...]
+) -> Workspace:
+    """For `n` outputs, the first `m` of which are whitened into `k` residuals.
+
+    The matrix that does so falls into diagonal blocks at the `cuts`.
+    """
+    corners = np.array([(0, 0), *zip(cuts, cuts, strict=True), (k, m)])
+    height, width = (corners[1:] - corners[:-1]).max(axis=0).tolist()
+    spare = padded(width) if cuts else 0  # the padding of a narrow block reaches beyond its end
     return Workspace(
         rows=np.zeros((FORCE + 1, n_theta)),
-        points=aligned_zeros(int(TRIAL_RESIDUAL) + 1, padded(n + max(k - m, 0) + 1)),
+        points=aligned_zeros(int(TRIAL_RESIDUAL) + 1, padded(n + max(k - m, 0) + 1) + spare),
         squares=np.zeros((FACTORS + 1, n_free, n_free)),
-        dense=aligned_zeros(k, padded(m)),
+        dense=aligned_zeros(k, padded(width)),
+        corners=corners,
         jacobian=np.zeros((n_free, n + 1)),
-        raw=aligned_zeros(n_free, padded(m)),
-        mixed=np.zeros((n_free, k)),
+        raw=aligned_zeros(n_free, padded(width)),
+        mixed=np.zeros((n_free, height)),
         white=aligned_zeros(n_free, padded(k + n - m)),
         m=m,
     )
@@ -94,13 +104,16 @@ def workspace(n_theta: int, n_free: int, n: int, k: int, m: int) -> Workspace:
 
 @subroutine
 def _load_weights(work: Workspace, dense: np.ndarray, diagonal: np.ndarray) -> None:
-    points, weight = work.points, fours(work.points[WEIGHT])
+    points, corners = work.points, work.corners
     fill(points[WEIGHT], 0.0)
-    for j in range(len(dense)):
-        copy(work.dense[j], dense[j])
-        row = fours(work.dense[j])
-        for i in range(len(row)):
-            weight[i] += row[i] * row[i]
+    for block in range(len(corners) - 1):
+        start, stop = corners[block, 1], corners[block + 1, 1]
+        weight = fours(points[WEIGHT, start:])
+        for j in range(corners[block, 0], corners[block + 1, 0]):
+            copy(work.dense[j], dense[j, start:stop])
+            row = fours(work.dense[j])
+            for i in range(len(row)):
+                weight[i] += row[i] * row[i]
     for i in range(len(diagonal)):
         points[DIAGONAL, i], points[WEIGHT, work.m + i] = diagonal[i], diagonal[i] * diagonal[i]
 
@@ -113,9 +126,10 @@ def _whiten(work: Workspace, residual: np.ndarray) -> float:
     for i in range(m):
         deviation[i] = observed[i] - outputs[i] if points[WEIGHT, i] != 0.0 else 0.0
     fill(residual[k + n - m :], 0.0)
-    fill(deviation[m : work.dense.shape[1]], 0.0)
-    for j in range(k):
-        residual[j] = dot(work.dense[j], deviation)
+    fill(deviation[m : work.corners[len(work.corners) - 2, 1] + work.dense.shape[1]], 0.0)
+    for block in range(len(work.corners) - 1):
+        for j in range(work.corners[block, 0], work.corners[block + 1, 0]):
+            residual[j] = dot(work.dense[j], deviation[work.corners[block, 1] :])
     copy(deviation[m:], observed[m:n])
     add(deviation[m:], -1.0, outputs[m:n])
     weigh(residual[k:], points[DIAGONAL], deviation[m:n])
@@ -125,14 +139,18 @@ def _whiten(work: Workspace, residual: np.ndarray) -> float:
 @subroutine
 def _normal_equations(work: Workspace) -> None:
     """From the Jacobian and RESIDUAL, set DOWNHILL and GAUSS."""
-    rows, points, squares, dense, jacobian, raw, mixed, white, m = work
+    rows, points, squares, dense, corners, jacobian, raw, mixed, white, m = work
     k, n = len(dense), jacobian.shape[1] - 1
+    for block in range(len(corners) - 1):
+        top, bottom, start = corners[block, 0], corners[block + 1, 0], corners[block, 1]
+        for p in range(len(jacobian)):
+            for i in range(start, corners[block + 1, 1]):
+                raw[p, i - start] = jacobian[p, i] if points[WEIGHT, i] != 0.0 else 0.0
+            fill(raw[p, corners[block + 1, 1] - start :], 0.0)
+        product(raw, dense[top:bottom], mixed, np.bool_(False))
+        for p in range(len(jacobian)):
+            copy(white[p, top:], mixed[p, : bottom - top])
     for p in range(len(jacobian)):
-        for i in range(m):
-            raw[p, i] = jacobian[p, i] if points[WEIGHT, i] != 0.0 else 0.0
-    product(raw, dense, mixed, np.bool_(False))
-    for p in range(len(jacobian)):
-        copy(white[p], mixed[p])
         weigh(white[p, k:], points[DIAGONAL], jacobian[p, m:n])
         rows[DOWNHILL, p] = dot(white[p], points[RESIDUAL]) - 0.5 * jacobian[p, n]
     product(white, white, squares[GAUSS], np.bool_(True))
@@ -143,8 +161,9 @@ def _set_pull(work: Workspace) -> None:
     """From RESIDUAL, set ½∂χ²/∂outputs in DEVIATION."""
     points, k, m, n = work.points, len(work.dense), work.m, work.jacobian.shape[1] - 1
     fill(points[DEVIATION], 0.0)
-    for j in range(k):
-        add(points[DEVIATION], -points[RESIDUAL, j], work.dense[j])
+    for block in range(len(work.corners) - 1):
+        for j in range(work.corners[block, 0], work.corners[block + 1, 0]):
+            add(points[DEVIATION, work.corners[block, 1] :], -points[RESIDUAL, j], work.dense[j])
     for i in range(n - m):
         points[DEVIATION, m + i] = -points[DIAGONAL, i] * points[RESIDUAL, k + i]
 

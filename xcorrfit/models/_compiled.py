@@ -164,7 +164,9 @@ class CompiledProgram(Program):
 
     def _search(self, objective: Objective, theta: np.ndarray, options: SolverOptions) -> Solution:
         fits, n, n_free = len(theta), self._n, objective.lower.shape[1]
-        k, m = objective.dense.shape[1:]
+        (k, m), cuts = objective.dense.shape[1:], objective.cuts
+        if cuts and not (k == m and all(a < b for a, b in itertools.pairwise((0, *cuts, m)))):
+            raise ValueError(f"A matrix of shape {(k, m)} cannot be cut at {cuts}.")
         self._check_batch(fits)
         theta = _checked(theta, fits, self._n_theta)
         goal = solver.Objective(
@@ -184,7 +186,7 @@ class CompiledProgram(Program):
         )
 
         def task(*chunk: Any) -> None:
-            work = solver.workspace(self._n_theta, n_free, n, k, m)
+            work = solver.workspace(self._n_theta, n_free, n, k, m, cuts)
             solver.minimize(self._code, self._registers(), goal, work, settings, chunk, *solution)
 
         products = n_free * max(k * m, n_free * (k + n - m))

@@ -43,10 +43,12 @@ class Objective(NamedTuple):
     diagonal: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    cuts: tuple[int, ...] = ()
 
     def take(self, fits: np.ndarray) -> Objective:
-        arrays = (take_rows(array, fits) for array in self[2:])
-        return Objective(self.program.take(fits), self.observed[fits], *arrays)
+        dense, diagonal, lower, upper = (take_rows(array, fits) for array in self[2:6])
+        program, observed = self.program.take(fits), self.observed[fits]
+        return Objective(program, observed, dense, diagonal, lower, upper, self.cuts)
 
     def clip(self, theta: np.ndarray) -> np.ndarray:
         """A new (B, T) array of parameters within the bounds."""

@@ -53,6 +53,7 @@ class Whitening:
 
     dense: np.ndarray  # (1 or B, k, m)
     diagonal: np.ndarray  # (1 or B, n - m)
+    cuts: tuple[int, ...] = ()  # rows at which a square `dense` falls into diagonal blocks
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,8 @@ class Program(abc.ABC):
         """Minimise χ² over ``theta[:, :n_free]``, from `start` moved inside the bounds."""
         if not lower.shape[1] == upper.shape[1] == n_free <= start.shape[1]:
             raise ValueError(f"The start and the bounds do not suit {n_free} free parameters.")
-        objective = Objective(self, observed, whitening.dense, whitening.diagonal, lower, upper)
+        dense, diagonal = whitening.dense, whitening.diagonal
+        objective = Objective(self, observed, dense, diagonal, lower, upper, whitening.cuts)
         solution = self._search(objective, objective.clip(start), options)
         fits = np.flatnonzero(solution.status)
         for restarts_left in range(_RESTARTS, -1, -1) if len(fits) else ():
