@@ -40,13 +40,14 @@ class Weighting:
     log_det: np.ndarray
     singular: np.ndarray
     inverts: bool  # whether W C Wᵀ is a projector
+    priors: slice
     figures: Mapping[str, np.ndarray] = field(default_factory=dict)
     shift: roots.Shift | None = None
     cuts: tuple[int, ...] = ()  # the rows at which `dense` falls into diagonal blocks
 
     @property
     def whitening(self) -> Whitening:
-        return Whitening(self.dense, self.diagonal, self.cuts)
+        return Whitening(self.dense, self.diagonal, self.cuts, self.priors)
 
     def take(self, fits: np.ndarray) -> Weighting:
         shift = self.shift and self.shift.take(fits)
@@ -150,7 +151,7 @@ class Weigher:
         rest = weights[:, root.matrix.shape[1] :]
         kept = root.kept + np.count_nonzero(rest, axis=1)
         log_det = root.log_det + _log_squares(rest)
-        others = root.figures, root.shift, root.cuts
+        others = rows.priors, root.figures, root.shift, root.cuts
         return Weighting(root.matrix, rest, kept, log_det, root.singular, inverts, *others)
 
 

@@ -4,6 +4,9 @@ The solver takes damped Gauss–Newton steps (Meinel eq. 10), bent to follow cur
 ends with Newton steps. A fit has converged when an *undamped* step promises no further drop in
 χ², so that heavy damping cannot pass for convergence. All its tests compare like with like, and
 none depends on the units of the parameters or of χ².
+
+Damping in proportion to the curvature lets a parameter that the data hardly see leap far, and the
+damping that stops it stops all others too. So a prior also damps, in units of its width.
 """
 
 from __future__ import annotations
@@ -32,6 +35,7 @@ FLAT = 1e-11  # a relative change of χ² that counts as none
 MARGIN = 16.0  # times the estimated rounding error of χ² also counts as none
 IDLE = 1e3  # a parameter whose whole value moves χ² by fewer such changes has no effect
 LAST = 1e-7  # a Newton step of this relative size leaves only rounding, and needs no check
+CAUTION = 1e4  # times χ² and the priors' curvature: a damping of 1e-3 allows a sixth of a width
 EXACT = 1e-22  # a relative drop in χ² that is not worth a step
 
 
@@ -54,11 +58,14 @@ class Settings(NamedTuple):
     damping: float
     damping_factor: float
     second_derivatives: bool
+    priors: tuple[int, int]  # the range of the outputs that they are compared with
 
 
-# The rows of the workspace. DOWNHILL is −½∇χ², UNIT the squared scale of the damping, WEIGHT an
-# output's squared weight. As NumPy integers they do not make numba compile once per value.
-THETA, TRIAL, UNBENT, PREVIOUS, LOWER, UPPER, DOWNHILL, UNIT, HELD, STEP, FORCE = np.arange(11)
+# The rows of the workspace. DOWNHILL is −½∇χ², UNIT the squared scale of the damping, RECENT the
+# fading maximum of the curvature, WEIGHT an output's squared weight. As NumPy integers they do not
+# make numba compile once per value.
+THETA, TRIAL, UNBENT, PREVIOUS, LOWER, UPPER = np.arange(6)
+DOWNHILL, UNIT, RECENT, HELD, STEP, FORCE = np.arange(6, 12)
 OBSERVED, OUTPUTS, DIAGONAL, WEIGHT, DEVIATION, RESIDUAL, TRIAL_RESIDUAL = np.arange(7)
 GAUSS, NEWTON, FACTORS = np.arange(3)
 
@@ -180,7 +187,7 @@ def _is_pressed(rows: np.ndarray, p: int) -> bool:
 def _survey(
     rows: np.ndarray, points: np.ndarray, gauss: np.ndarray, start: np.ndarray
 ) -> tuple[float, float]:
-    """Update UNIT. Return the squared length that rounding gives the whitened residuals, and the
+    """Update RECENT. Return the squared length of the whitened residuals' rounding, and the
     least effect on χ² of a parameter's whole value or journey. The first shows any NaN or infinity.
     """
     weight, outputs, sums = fours(points[WEIGHT]), fours(points[OUTPUTS]), four(0.0)
@@ -192,8 +199,19 @@ def _survey(
             own, theta, journey = abs(gauss[p, p]), rows[THETA, p], rows[THETA, p] - start[p]
             signal += own * (theta * theta) + 0.0 * rows[DOWNHILL, p]
             least = min(least, own * max(theta * theta, journey * journey))
-            rows[UNIT, p] = max(own, 0.5 * rows[UNIT, p]) if own < math.inf else 0.0
+            rows[RECENT, p] = max(own, 0.5 * rows[RECENT, p]) if own < math.inf else 0.0
     return EPSILON * EPSILON * signal + TINY, least
+
+
+@subroutine
+def _set_units(work: Workspace, priors: tuple[int, int], size: float) -> None:
+    weights = work.points[WEIGHT, priors[0] : priors[1]]
+    for p in range(len(work.jacobian)):
+        slopes, curvature = work.jacobian[p, priors[0] :], 0.0
+        for i in range(len(weights)):
+            curvature += weights[i] * slopes[i] * slopes[i]
+        least = CAUTION * size * curvature
+        work.rows[UNIT, p] = max(work.rows[RECENT, p], least if least < math.inf else 0.0)
 
 
 @subroutine
@@ -349,7 +367,7 @@ def _minimize(
 ) -> tuple[float, int, int]:
     """Move THETA to the minimum. Return χ², the status and the number of steps."""
     rows, points, squares, n = work.rows, work.points, work.squares, work.jacobian.shape[1] - 1
-    most, tolerance, damping, factor, always_exact = settings
+    most, tolerance, damping, factor, always_exact, priors = settings
     exact, steps, stalls, verdict = always_exact, 0, 0, CONVERGED
     last_chi2 = last_promise = ceiling = math.inf
     while True:
@@ -386,6 +404,7 @@ def _minimize(
         else:
             which = NEWTON if exact and (positive or always_exact) else GAUSS
             last_promise, drop = math.inf, 0.0
+            _set_units(work, priors, 0.0 if stalls else size)
             while damping < HEAVIEST and drop == 0.0:
                 promise = _propose(rows, squares, which, damping)
                 if promise <= noise:
@@ -401,7 +420,7 @@ def _minimize(
                     return chi2, STALLED, steps
                 # Try with and without the curvature, from no damping upwards.
                 stalls, exact, damping = stalls + 1, not exact, EPSILON
-                fill(rows[UNIT], 0.0)
+                fill(rows[RECENT], 0.0)
                 continue
             exact = always_exact or drop <= max(NEAR * size, tolerance) or size - drop <= flat
         copy(rows[PREVIOUS], rows[THETA])
@@ -436,6 +455,7 @@ def minimize(
         copy(rows[THETA], starts[fit])
         copy(rows[TRIAL], starts[fit])
         fill(rows[UNIT], 0.0)
+        fill(rows[RECENT], 0.0)
         found = _minimize(tapes, scratch, space, fit, starts[fit], settings)
         chi2[fit], status[fit], steps[fit] = found
         copy(starts[fit], rows[THETA])

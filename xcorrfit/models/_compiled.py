@@ -183,6 +183,7 @@ class CompiledProgram(Program):
             float(options.damping),
             float(options.damping_factor),
             bool(options.second_derivatives),
+            objective.priors.indices(n)[:2],
         )
 
         def task(*chunk: Any) -> None:

@@ -44,11 +44,12 @@ class Objective(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     cuts: tuple[int, ...] = ()
+    priors: slice = slice(0)
 
     def take(self, fits: np.ndarray) -> Objective:
         dense, diagonal, lower, upper = (take_rows(array, fits) for array in self[2:6])
         program, observed = self.program.take(fits), self.observed[fits]
-        return Objective(program, observed, dense, diagonal, lower, upper, self.cuts)
+        return Objective(program, observed, dense, diagonal, lower, upper, *self[6:])
 
     def clip(self, theta: np.ndarray) -> np.ndarray:
         """A new (B, T) array of parameters within the bounds."""

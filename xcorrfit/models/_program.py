@@ -44,8 +44,7 @@ class Term:
     parameters: Mapping[str, np.ndarray]  # indices into theta, (1 or B, 1 or n_points)
 
 
-@dataclass(frozen=True)
-class Whitening:
+class Whitening(NamedTuple):
     """χ² = |dense @ r[:m]|² + |diagonal * r[m:]|², with r = observed − outputs.
 
     An output whose weights are all zero is ignored, even if it is NaN.
@@ -54,6 +53,7 @@ class Whitening:
     dense: np.ndarray  # (1 or B, k, m)
     diagonal: np.ndarray  # (1 or B, n - m)
     cuts: tuple[int, ...] = ()  # rows at which a square `dense` falls into diagonal blocks
+    priors: slice = slice(0)  # the outputs whose weights tell how far a step may sensibly go
 
 
 @dataclass(frozen=True)
@@ -136,8 +136,8 @@ class Program(abc.ABC):
         """Minimise χ² over ``theta[:, :n_free]``, from `start` moved inside the bounds."""
         if not lower.shape[1] == upper.shape[1] == n_free <= start.shape[1]:
             raise ValueError(f"The start and the bounds do not suit {n_free} free parameters.")
-        dense, diagonal = whitening.dense, whitening.diagonal
-        objective = Objective(self, observed, dense, diagonal, lower, upper, whitening.cuts)
+        dense, diagonal, cuts, priors = whitening
+        objective = Objective(self, observed, dense, diagonal, lower, upper, cuts, priors)
         solution = self._search(objective, objective.clip(start), options)
         fits = np.flatnonzero(solution.status)
         for restarts_left in range(_RESTARTS, -1, -1) if len(fits) else ():
