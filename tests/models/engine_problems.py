@@ -1,6 +1,6 @@
 """Least-squares problems on bare arrays, for the tests of the model engine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,14 +34,14 @@ class Problem:
     upper: object = np.inf
     penalty: Term | None = None
     n_free: int | None = None
+    priors: slice = field(default_factory=lambda: slice(0, 0))
 
     def solve(self, **options):
         start, observed = (np.atleast_2d(np.asarray(x, float)) for x in (self.start, self.observed))
         free = start.shape[1] if self.n_free is None else self.n_free
         dense = np.zeros((1, 0, 0)) if self.dense is None else np.array(self.dense, ndmin=3)
-        whitening = Whitening(
-            dense, self.diagonal * np.ones((1, observed.shape[1] - dense.shape[2]))
-        )
+        diagonal = self.diagonal * np.ones((1, observed.shape[1] - dense.shape[2]))
+        whitening = Whitening(dense, diagonal, (), self.priors)
         bounds = (bound * np.ones((1, free)) for bound in (self.lower, self.upper))
         program = build_program(self.terms, start.shape[1], self.penalty)
         return program.minimize(start, free, observed, whitening, *bounds, SolverOptions(**options))

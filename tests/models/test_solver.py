@@ -239,6 +239,16 @@ def test_etas_ds_from_its_priors(reference):
     assert best["Vd00"] == pytest.approx(0.76716, abs=4e-4)
 
 
+def test_damping_by_the_priors_shortens_the_way_to_the_same_minimum(reference):
+    pytest.importorskip("h5py")
+    problem, parameters = etas_ds(reference)
+    rows = len(problem.observed)
+    plain = problem.solve()
+    damped = problem.but(priors=slice(rows - len(parameters), rows)).solve()
+    assert_allclose(damped.chi2, plain.chi2, 1e-9)
+    assert damped.iterations[0] < plain.iterations[0] / 3
+
+
 def test_numbers_depend_neither_on_threads_nor_on_the_batch(monkeypatch):
     problem, results = decay(fits=3000), []
     for threads in "1", "2", "5":
