@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -49,7 +50,9 @@ def assert_same_fit(lazy, expected):
     # The last digits of a minimum, and so the steps to it, depend on the fits solved beside it.
     exact = ["fluctuations", "n_iterations"]
     xr.testing.assert_allclose(found.drop_vars(exact), expected.drop_vars(exact), 1e-6, 1e-12)
-    difference = (found.mc.params - expected.mc.params).mc.error().to_dataarray("param")
+    with warnings.catch_warnings(action="ignore", category=xf.AutocorrelationWarning):
+        # What is left is rounding, which need not look like a sound chain.
+        difference = (found.mc.params - expected.mc.params).mc.error().to_dataarray("param")
     assert not (difference > 1e-6 * expected.mc.params.mc.error().to_dataarray("param")).any()
 
 

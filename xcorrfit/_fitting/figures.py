@@ -15,7 +15,7 @@ from xcorrfit._fitting.solve import Solver
 from xcorrfit._limits import DENSE_POINTS
 from xcorrfit._observable.analysis import Analysis
 from xcorrfit._observable.array import Observable
-from xcorrfit._observable.gamma import Doubt
+from xcorrfit._observable.estimate import Doubt
 from xcorrfit._observable.jacobian import batched_map, chain_rule, rearrange
 from xcorrfit._observable.records import encode_split
 from xcorrfit._statistics.doubts import doubts_text

@@ -25,6 +25,7 @@ def parsed(text: str) -> tuple[Expr, tuple[str, ...]]:
     return expr, names(expr)
 
 
+@functools.lru_cache(maxsize=4096)
 def element_of(symbol: str) -> tuple[str, int | None]:
     """``("c", 2)`` for the element ``c[2]`` of a vector, and ``(symbol, None)`` otherwise."""
     match = _ELEMENT.fullmatch(symbol)
@@ -53,7 +54,7 @@ class Reading:
     dims: tuple[str, ...] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)
 
-    @property
+    @functools.cached_property
     def inputs(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for formula in self.formulas for name in formula.inputs))
 

@@ -43,7 +43,7 @@ class Noise(NamedTuple):
             Chain(b.name, b.layout, b.windowing, b.units, b.positions, b.series(0, len(b.units)))
             for b in analysis.bundles
         ]
-        return cls(analysis.gaussian_part(), chains)
+        return cls(analysis.gaussian_part, chains)
 
     @property
     def diagonal(self) -> bool:

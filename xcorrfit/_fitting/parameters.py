@@ -43,6 +43,8 @@ class Symbol:
 
     def entries_at(self, codes: Mapping[Hashable, np.ndarray]) -> np.ndarray:
         """The entry at the positions `codes` among the labels; -1 where one of these is."""
+        if not self.labels:
+            return np.array([[self.first]])
         index, missing = np.zeros((1, 1), int), np.zeros((1, 1), bool)
         for key, labels in self.labels.items():
             index, missing = index * len(labels) + codes[key], missing | (codes[key] < 0)
@@ -51,6 +53,8 @@ class Symbol:
 
 def label_codes(labels: Mapping[Hashable, pd.Index]) -> dict[Hashable, np.ndarray]:
     """For each key, its position in each combination of the labels, as one row."""
+    if not labels:
+        return {}
     grids = np.indices([len(own) for own in labels.values()])
     return {key: grid.reshape(1, -1) for key, grid in zip(labels, grids, strict=True)}
 
@@ -192,7 +196,7 @@ class Parameters:
     def numbers(self, value: Value, labels: Mapping[Hashable, pd.Index], what: str) -> np.ndarray:
         """The central value for each fit and each combination of `labels`."""
         if not isinstance(value, xr.DataArray):
-            return np.full((1, prod(map(len, labels.values()))), value)
+            return np.array([[value] * prod(map(len, labels.values()))], float)
         flat = np.asarray(value_of(value.data), dtype=float).reshape(-1)
         return flat[self.lookup(value, labels, what)]
 

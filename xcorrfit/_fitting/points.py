@@ -25,13 +25,20 @@ from xcorrfit.models._expression import evaluate
 
 
 def plain(variable: xr.Variable) -> xr.Variable:
-    return xr.Variable(variable.dims, variable.data.value) if is_observable(variable) else variable
+    if not is_observable(variable):
+        return variable
+    return xr.Variable(variable.dims, variable.data.value, fastpath=True)
 
 
 def numbered(variable: xr.Variable, first: int = 0) -> xr.Variable:
     """The flat position of each element."""
     positions = np.arange(first, first + variable.size).reshape(variable.shape)
-    return xr.Variable(variable.dims, positions)
+    return xr.Variable(variable.dims, positions, fastpath=True)
+
+
+def finite(array: np.ndarray) -> np.ndarray:
+    """`np.nan_to_num`, without its cost when there is nothing to replace."""
+    return array if np.isfinite(array).all() else np.nan_to_num(array)
 
 
 def side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -182,8 +189,10 @@ class Points:
                     f"where={where!r} names {name!r}, which the data lack. "
                     + suggestion(name, self.known)
                 )
-            found = evaluate(expr, {name: plain(self.variable(name)) for name in names})
-            found = found if isinstance(found, xr.Variable) else xr.Variable((), found)
+            named = {name: plain(self.variable(name)) for name in names}
+            sizes = {dim: size for own in named.values() for dim, size in own.sizes.items()}
+            values = evaluate(expr, {k: np.asarray(spread(own, sizes)) for k, own in named.items()})
+            found = xr.Variable(tuple(sizes), np.asarray(values), fastpath=True)
         elif isinstance(where, xr.DataArray):
             found = matched(where, self.obj, "where").variable.to_base_variable()
             self.extra_coords.append(where.coords)

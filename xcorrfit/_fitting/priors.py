@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 
 from xcorrfit._errors import ModelError, suggestion
 from xcorrfit._fitting.formulas import Formula, element_of, read_model, text_formula
 from xcorrfit._fitting.parameters import Parameters, label_codes
-from xcorrfit._fitting.points import Points, numbered, side_by_side
+from xcorrfit._fitting.points import Points, finite, numbered, side_by_side
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import configured
+from xcorrfit._observable.rows import Rows
 from xcorrfit._observable.sources import Columns, GaussianBlock
 from xcorrfit._statistics.roles import is_observable
 from xcorrfit.models._expression import symbol
@@ -81,7 +81,7 @@ class Priors:
         self.constrained: set[str] = set()
         self.correlated = False
         rows: list[np.ndarray] = []
-        means, widths, own_places = [], [], []
+        means, widths, own_places, keys = [], [], [], []
         for key, prior in parameters.given["priors"].items():
             labels = self._add_term(key, points, parameters)
             what = f"priors[{key!r}]"
@@ -90,19 +90,15 @@ class Priors:
                 rows.append(pool.add(prior.data) + parameters.lookup(prior, labels, what))
                 continue
             mean, width = (parameters.numbers(part, labels, what) for part in prior)
-            if not (np.isfinite(mean).all() and np.all((width > 0) & (width < np.inf))):
-                raise ModelError(f"The prior on {key!r} needs a finite mean and a positive width.")
-            if np.any((width > _WIDEST) | (width < 1 / _WIDEST)):
-                raise ModelError(
-                    f"The prior on {key!r} needs a width between {1 / _WIDEST:g} and {_WIDEST:g}. "
-                    "Omit it to leave a parameter free, or hold one with fixed=."
-                )
             means.append(mean)
             widths.append(width)
+            keys += [key] * mean.shape[1]
             own_places.append(len(rows))
             rows.append(mean)
         if means:
-            own = _sources(side_by_side(means), side_by_side(widths), self.names, points, pool)
+            mean, width = side_by_side(means), side_by_side(widths)
+            _check_numbers(mean, width, keys)
+            own = _sources(mean, width, self.names, points, pool)
             ends = np.cumsum([mean.shape[1] for mean in means]).tolist()
             for place, start, stop in zip(own_places, [0, *ends], ends, strict=False):
                 rows[place] = own[:, start:stop]
@@ -115,7 +111,7 @@ class Priors:
             names, labels = (key,), symbols[key].labels
             entries = np.arange(symbols[key].first, symbols[key].entries.stop)[None]
             if self.terms and self.terms[-1].function is _PLAIN:  # one term serves a run of them
-                entries = np.hstack([self.terms.pop().parameters[_PLAIN.value], entries])
+                entries = side_by_side([self.terms.pop().parameters[_PLAIN.value], entries])
             self.terms.append(Term(_PLAIN, entries.size, {}, {_PLAIN.value: entries}))
         else:
             formula = text_formula(key, [name for name in points.known if name not in symbols])
@@ -129,20 +125,34 @@ class Priors:
         return labels
 
 
+def _check_numbers(mean: np.ndarray, width: np.ndarray, keys: list[str]) -> None:
+    good = np.isfinite(mean) & (width >= 1 / _WIDEST) & (width <= _WIDEST)
+    if good.all():
+        return
+    i = int(good.all(axis=0).argmin())
+    if not (np.isfinite(mean[:, i]).all() and np.all((width[:, i] > 0) & (width[:, i] < np.inf))):
+        raise ModelError(f"The prior on {keys[i]!r} needs a finite mean and a positive width.")
+    raise ModelError(
+        f"The prior on {keys[i]!r} needs a width between {1 / _WIDEST:g} and {_WIDEST:g}. "
+        "Omit it to leave a parameter free, or hold one with fixed=."
+    )
+
+
 def _sources(
     mean: np.ndarray, width: np.ndarray, names: list[str], points: Points, pool: Pool
 ) -> np.ndarray:
     """Add priors with these means and widths to the pool, and return their rows."""
-    mean, width = np.broadcast_arrays(mean, width)
     sizes, count = points.data_batch, mean.shape[1]
-    slices = numbered(xr.Variable(tuple(sizes), np.empty(tuple(sizes.values()), bool)))
+    slices = numbered(
+        xr.Variable(tuple(sizes), np.empty(tuple(sizes.values()), bool), fastpath=True)
+    )
     columns = points.grid(slices, None, "") * count + np.arange(count)
-    mean, width, columns = np.broadcast_arrays(mean, width, columns)
+    if not mean.shape == width.shape == columns.shape:
+        mean, width, columns = np.broadcast_arrays(mean, width, columns)
     digest = hashlib.sha256(repr((names, slices.shape)).encode())
     for part in (mean, width, *(target.variable.data.value for target in points.targets)):
-        digest.update(np.nan_to_num(part).tobytes())
+        digest.update(finite(part).tobytes())
     block = GaussianBlock(f"priors-{digest.hexdigest()[:12]}", slices.size * count)
-    parts = width.reshape(-1), columns.reshape(-1), np.arange(mean.size + 1)
-    jacobian = csr_array(parts, shape=(mean.size, block.size))
+    jacobian = Rows(width.flatten(), columns.flatten(), np.arange(mean.size + 1))
     first = pool.add(Observable(mean.reshape(-1), jacobian, Columns([block])))
     return first + np.arange(mean.size).reshape(mean.shape)

@@ -266,9 +266,10 @@ class Problem:
         )
         penalty = self.penalty and self._shifted(self.penalty, fits, n_latent)
         used = np.zeros(start.shape, bool)
-        for term in terms + ([penalty] if penalty else []):
-            for index in term.parameters.values():
-                used[np.arange(count)[:, None] if len(index) > 1 else slice(None), index] = True
+        every = [*terms, penalty] if penalty else terms
+        indices = [index for term in every for index in term.parameters.values()]
+        if indices:
+            used[np.arange(count)[:, None], side_by_side(indices)] = True
         lower, upper = (
             side_by_side([take_rows(bound, fits)[:, :free], np.full((1, n_latent), far)])
             for bound, far in ((parameters.lower, -np.inf), (parameters.upper, np.inf))
@@ -293,12 +294,14 @@ class Problem:
 
     def model_at_all_points(self, values: np.ndarray) -> np.ndarray:
         """The model at the measured inputs, for the `values` (fits, parameters)."""
+        symbols, size = self.parameters.symbols, values.shape[1]
         terms = [
             Term(
                 piece.formula.function,
                 len(piece.places),
                 piece.inputs,
-                {k: np.where(i < 0, values.shape[1], i) for k, i in piece.indices.items()},
+                # A label that no fitted point has, at -1, gets the NaN that follows the values.
+                {k: i % (size + 1) if symbols[k].labels else i for k, i in piece.indices.items()},
             )
             for piece in self.pieces
         ]

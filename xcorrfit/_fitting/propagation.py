@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xcorrfit._fitting.points import finite
 from xcorrfit._fitting.problem import Task
 from xcorrfit._fitting.weighting import Weighting
 
@@ -28,11 +29,6 @@ class Basis(NamedTuple):
     found: np.ndarray  # (B, P): which columns are not zero
     undetermined: np.ndarray  # (B, P)
     log_det: np.ndarray  # of (AᵀA)⁻¹
-
-
-def finite(array: np.ndarray) -> np.ndarray:
-    """`np.nan_to_num`, without its cost when there is nothing to replace."""
-    return array if np.isfinite(array).all() else np.nan_to_num(array)
 
 
 def basis_of(a: np.ndarray) -> Basis:

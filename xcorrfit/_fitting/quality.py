@@ -13,14 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xcorrfit._fitting.noise import Chain, Noise
+from xcorrfit._fitting.points import finite
 from xcorrfit._fitting.problem import Task
-from xcorrfit._fitting.propagation import Linearised, Projector, finite
-from xcorrfit._observable.gamma import (
-    Estimate,
-    autocovariance,
-    estimate_series,
-    windowed_covariance,
-)
+from xcorrfit._fitting.propagation import Linearised, Projector
+from xcorrfit._observable.estimate import Estimate
+from xcorrfit._observable.gamma import autocovariance, estimate_series, windowed_covariance
 
 SCAN_STEPS = 21
 _SCAN_REACH = 2.5  # in units of the chosen window

@@ -57,8 +57,10 @@ class _Start:
         found = program.minimize(self.theta, free, means, whitening, lower, upper, SolverOptions())
         solved = np.isfinite(found.chi2)
         self.theta[solved] = found.theta[solved]
-        slopes = np.nan_to_num(program.jacobian(self.theta)[1][:, :, :free], posinf=0, neginf=0)
-        wanted[solved] &= basis_of(slopes * wanted[:, None, :]).undetermined[solved]
+        columns = np.flatnonzero(wanted.any(axis=0))
+        slopes = program.jacobian(self.theta)[1][:, :, columns]
+        slopes = np.where(np.isfinite(slopes) & wanted[:, None, columns], slopes, 0)
+        wanted[:, columns] &= basis_of(slopes).undetermined | ~solved[:, None]
 
     def _guess(self, b: int, target: Target, inputs: Mapping[str, np.ndarray]) -> dict[str, float]:
         """What the predefined model of `target` makes of the points of one fit."""

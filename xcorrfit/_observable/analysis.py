@@ -11,7 +11,8 @@ import numpy as np
 from xcorrfit._kernels.threads import for_chunks
 from xcorrfit._limits import DENSE_POINTS, GENERATED_NUMBERS, check_limit
 from xcorrfit._observable.array import Observable
-from xcorrfit._observable.gamma import Doubt, Estimate, estimate, windowed_covariance
+from xcorrfit._observable.estimate import Doubt, Estimate
+from xcorrfit._observable.gamma import estimate, windowed_covariance
 from xcorrfit._observable.sources import Block
 from xcorrfit._observable.split import Bundle, Entries, Split, distinct
 
@@ -103,6 +104,7 @@ class Analysis(Errors):
         self.n_units = observable.size // max(1, self.width)
         contributions = [Contribution(bundle, estimate(bundle)) for bundle in split.bundles()]
         blocks = observable.columns.blocks
+        self._figures: dict[tuple[str, str], tuple[np.ndarray, np.ndarray]] = {}
         super().__init__(observable.value, contributions, split.gaussian_variances(), blocks)
 
     @property
@@ -112,49 +114,61 @@ class Analysis(Errors):
 
     def figures(self, bundle: Bundle, field: str) -> np.ndarray:
         """A field of `Estimate` for the elements of one of `bundles`; 0 where there is none."""
-        rows, values = self._by_source[bundle.name]
-        if len(rows) == self.value.size == len(bundle.units) * len(bundle.positions):
-            return getattr(values, field).reshape(-1, self.width).copy()
+        key, parts = (bundle.name, field), self._by_source[bundle.name]
+        if len(parts) == 1 and len(parts[0].bundle.units) == bundle.size:
+            return getattr(parts[0].estimate, field).reshape(len(bundle.units), -1).copy()
+        if key not in self._figures:
+            rows = np.concatenate([part.bundle.units for part in parts])
+            values = np.concatenate([getattr(part.estimate, field) for part in parts])
+            order = rows.argsort(kind="stable")
+            self._figures[key] = rows[order], values[order]
+        rows, values = self._figures[key]
         wanted = bundle.units[:, None] * self.width + bundle.positions
         found = np.minimum(rows.searchsorted(wanted), len(rows) - 1)
-        return np.where(rows[found] == wanted, getattr(values, field)[found], 0)
+        return np.where(rows[found] == wanted, values[found], 0)
 
     @cached_property
-    def _by_source(self) -> dict[str, tuple[np.ndarray, Estimate]]:
+    def _by_source(self) -> dict[str, list[Contribution]]:
         parts: dict[str, list[Contribution]] = {}
         for contribution in self.contributions:
             parts.setdefault(contribution.bundle.name, []).append(contribution)
-        merged = {}
-        for name, found in parts.items():
-            if len(found) == 1:
-                merged[name] = found[0].bundle.units, found[0].estimate
-                continue
-            rows = np.concatenate([bundle.units for bundle, _ in found])
-            order = np.argsort(rows)
-            fields = zip(*(part.estimate for part in found), strict=True)
-            merged[name] = rows[order], Estimate(*(np.concatenate(f)[order] for f in fields))
-        return merged
+        return parts
 
-    def gaussian_part(self, keep: np.ndarray | None = None) -> GaussianPart:
-        """Split the Gaussian covariance; columns marked in `keep` always count as shared."""
+    @cached_property
+    def gaussian_part(self) -> GaussianPart:
+        """The Gaussian covariance, in which variables that enter once are on the diagonal."""
+        (rows, columns, weights), shape = self.split.gaussian, (self.n_units, self.width)
+        count = len(rows) // max(1, self.value.size)
+        if not len(rows) or (self.width > 1 and len(rows) == count * self.value.size):
+            # The parameters of a fit all depend on the same variables.
+            places, own = rows.reshape(self.value.size, count), columns.reshape(*shape, count)
+            if (np.arange(self.value.size) == places.T).all() and (own == own[:, :1]).all():
+                origin = own[:, :1].reshape(self.n_units, count)
+                return GaussianPart(np.zeros(shape), weights.reshape(own.shape), origin)
+        return self.gaussian_part_with(None)
+
+    def gaussian_part_with(self, keep: np.ndarray | None) -> GaussianPart:
+        """`gaussian_part`, but the columns marked in `keep` always count as shared."""
         rows, columns, weights = self.split.gaussian
-        size = max(1, self.split.columns.size)
+        size, shape = max(1, self.split.columns.size), (self.n_units, self.width)
         keys = rows // self.width * size + columns
         ordered = np.sort(keys, kind="stable")
         repeated = ordered[1:][ordered[1:] == ordered[:-1]]
         if keep is not None:
             repeated = np.concatenate([repeated, keys[keep[columns]]])
+        if not len(repeated):
+            diagonal = np.bincount(rows, weights**2, self.value.size).reshape(shape) * 1.0
+            return GaussianPart(diagonal, np.zeros((*shape, 0)), np.zeros((self.n_units, 0), int))
         shared = distinct(repeated)
         place = np.minimum(shared.searchsorted(keys), len(shared) - 1)
-        common = shared[place] == keys if len(shared) else np.zeros(len(keys), bool)
+        common = shared[place] == keys
         variance = np.bincount(rows[~common], weights[~common] ** 2, self.value.size)
         rank = np.arange(len(shared)) - shared.searchsorted(shared // size * size)
-        count = int(rank.max(initial=-1)) + 1
+        count = int(rank.max()) + 1
         loadings = np.zeros((self.value.size, count))
         loadings[rows[common], rank[place[common]]] = weights[common]
         origin = np.full((self.n_units, count), -1)
         origin[shared // size, rank] = shared % size
-        shape = (self.n_units, self.width)
         return GaussianPart(variance.reshape(shape) * 1.0, loadings.reshape(*shape, count), origin)
 
     def _chain_covariance(self, bundle: Bundle, method: str) -> np.ndarray:
@@ -165,7 +179,7 @@ class Analysis(Errors):
         def scaled(start: int, stop: int) -> None:
             series = bundle.series(start, stop)
             gram = series @ series.mT
-            norm = np.einsum("uii->ui", gram)
+            norm = gram.diagonal(0, 1, 2)
             factor = np.sqrt(variance[start:stop] / np.where(norm > 0, norm, 1))
             out[start:stop] = gram * factor[:, :, None] * factor[:, None, :]
 
@@ -201,7 +215,7 @@ class Analysis(Errors):
             "Select fewer at a time.",
         )
         shape = (self.n_units, self.width, self.width)
-        matrix = self.gaussian_part().dense() if len(self.gaussian.rows) else np.zeros(shape)
+        matrix = self.gaussian_part.dense() if len(self.gaussian.rows) else np.zeros(shape)
         for bundle, part in self.chain_covariances(method):
             if part.shape == matrix.shape:
                 matrix += part

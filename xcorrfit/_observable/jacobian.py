@@ -17,6 +17,8 @@ from xcorrfit._observable.rows import Rows, added, merged, pointers, stacked
 from xcorrfit._observable.settings import updated
 from xcorrfit._observable.sources import Block, ChainBlock, Columns
 
+_FEW_ENTRIES = 2**12
+
 
 def from_blocks(value: Any, blocks: Sequence[Block], rows: np.ndarray) -> Observable:
     """The observable whose element ``rows[j]`` fluctuates like column j of the blocks."""
@@ -179,8 +181,26 @@ def _product_entries(matrix: csr_array, operand: Observable) -> int:
     return int(np.minimum(entries.data, widths[entries.indices]).sum())
 
 
+def _small_product(matrix: Rows, operand: Observable) -> Rows | None:
+    """``matrix @ operand.jacobian``, if it takes less time than to call SciPy."""
+    if len(matrix.data) > _FEW_ENTRIES:
+        return None
+    starts, counts = _extents(operand, matrix.indices)
+    if counts.sum() > _FEW_ENTRIES:
+        return None
+    part = operand.rows.gathered(starts, counts)
+    with np.errstate(invalid="ignore", over="ignore"):
+        data = part.data * matrix.data.repeat(counts)
+    kept, shape = data != 0, (len(matrix.indptr) - 1, operand.columns.size)
+    return merged(data[kept], matrix.numbers.repeat(counts)[kept], part.indices[kept], shape)
+
+
 def linear_map(value: Any, matrix: Any, operand: Observable) -> Observable:
-    """The result `value`, given the matrix ∂value.flat/∂operand.flat, dense or sparse."""
+    """The result `value`, given the matrix ∂value.flat/∂operand.flat: dense, sparse or `Rows`."""
+    if isinstance(matrix, Rows):
+        if (small := _small_product(matrix, operand)) is not None:
+            return _typed(value, small, operand.columns)
+        matrix = matrix.matrix(operand.size)
     matrix = matrix if isinstance(matrix, csr_array) else csr_array(matrix)
     if fills_in(entries := _product_entries(matrix, operand), matrix.shape[0], operand):
         operand = projected(operand, np.bincount(matrix.indices, minlength=operand.size) > 1)
@@ -193,9 +213,6 @@ def linear_map(value: Any, matrix: Any, operand: Observable) -> Observable:
 def batched_map(value: Any, matrices: np.ndarray, operand: Observable) -> Observable:
     """`linear_map` for a batch: ``matrices[b]`` acts on the b-th stretch of the elements."""
     batch, rows, width = matrices.shape
-    indices = np.broadcast_to(np.arange(batch * width).reshape(batch, 1, width), matrices.shape)
-    matrix = csr_array(
-        (matrices.reshape(-1), indices.reshape(-1), np.arange(batch * rows + 1) * width),
-        shape=(batch * rows, batch * width),
-    )
+    indices = numbered((batch, 1, width)).repeat(rows, axis=1)
+    matrix = Rows(matrices.reshape(-1), indices.reshape(-1), np.arange(batch * rows + 1) * width)
     return linear_map(value, matrix, operand)

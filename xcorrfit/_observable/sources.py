@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Literal
 
 import numpy as np
@@ -87,7 +88,7 @@ class Columns:
                     if named.setdefault(block.name, identity) != identity:
                         raise _clash(block.name)
         self.blocks = tuple(kept.values())
-        self.offsets = np.cumsum([0, *(block.size for block in self.blocks)])
+        self.offsets = np.array([*accumulate((block.size for block in self.blocks), initial=0)])
         self.places = {block: i for i, block in enumerate(self.blocks)}
 
     def __reduce__(self) -> tuple[type, tuple]:

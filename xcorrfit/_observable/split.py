@@ -21,6 +21,8 @@ from xcorrfit._observable.layout import JOINT, Layout, runs_of, union
 from xcorrfit._observable.settings import Stored, Windowing, resolve
 from xcorrfit._observable.sources import Block, ChainBlock, GaussianBlock, ProjectedBlock
 
+_KEPT_NUMBERS = 2**20  # fluctuations up to which they are worked out only once
+
 
 class Entries(NamedTuple):
     """Entries of a sparse matrix, in the order of their rows."""
@@ -68,8 +70,15 @@ class Bundle:
     def windowing(self) -> Windowing:
         return Windowing(S=0.0) if self.layout.resampled else resolve(self.stored, self.name)
 
+    @property
+    def size(self) -> int:
+        return len(self.units) * len(self.positions)
+
     def series(self, start: int, stop: int) -> np.ndarray:
-        """Fluctuations of the units `start:stop` on the grid: (units, positions, length)."""
+        """Fluctuations of the units `start:stop` on the grid: (units, positions, length).
+
+        They may be shared with other callers, and must not be changed.
+        """
         raise NotImplementedError
 
     def ahead(self, start: int, stop: int) -> Ahead:
@@ -85,9 +94,12 @@ class Bundle:
 class _Projection(Bundle):
     # Per block: its data, its runs on the grid, and entries whose rows count through the bundle.
     terms: list[tuple[np.ndarray, np.ndarray, Entries]]
+    whole: np.ndarray | None = None  # all of `series`, if that is small
 
     def series(self, start: int, stop: int) -> np.ndarray:
         width = len(self.positions)
+        if self.whole is not None:
+            return self.whole.reshape(len(self.units), width, -1)[start:stop]
         out = np.zeros(((stop - start) * width, self.layout.length))
         for data, runs, entries in self.terms:
             if stop - start < len(self.units):
@@ -96,8 +108,20 @@ class _Projection(Bundle):
             add_projection(*entries, data, runs, out)
         return out.reshape(stop - start, width, -1)
 
+    def widened(self, width: int) -> _Projection | None:
+        """These single elements in units of `width`, if all units have the same positions."""
+        units, positions = np.divmod(self.units, width)
+        if units[0] != units[-1]:
+            units, positions = distinct(units), np.bincount(positions).nonzero()[0]
+        else:
+            units = units[:1]
+        if len(units) * len(positions) != len(self.units):
+            return None
+        shared = self.name, self.layout, self.stored
+        return _Projection(*shared, units, positions, self.terms, self.whole)
 
-def _bundle(parts: list[tuple[ChainBlock, Entries]], width: int) -> Bundle:
+
+def _bundle(parts: list[tuple[ChainBlock, Entries]], width: int) -> _Projection:
     name = parts[0][0].name
     layout = union([block.layout for block, _ in parts], name)
     rows = np.concatenate([entries.rows for _, entries in parts])
@@ -119,7 +143,7 @@ def _bundle(parts: list[tuple[ChainBlock, Entries]], width: int) -> Bundle:
     return _Projection(name, layout, stored, units, positions, terms)
 
 
-def _bundles(parts: list[tuple[ChainBlock, Entries]], width: int) -> Iterator[Bundle]:
+def _bundles(parts: list[tuple[ChainBlock, Entries]], width: int) -> Iterator[_Projection]:
     """Bundle the units of one ensemble by the layouts and settings that they touch."""
     first = parts[0][0]
     if all(b.layout is first.layout and b.settings == first.settings for b, _ in parts):
@@ -166,32 +190,49 @@ class Split:
         entries = Entries(rows, jacobian.indices.astype(np.int64, copy=False), jacobian.data)
         kept = (entries.weights != 0) & ~np.isnan(observable.value).reshape(-1)[rows]
         entries = entries if kept.all() else entries.at(kept)
-        owners = self.columns.owners(entries.columns)
-        used = distinct(owners)
-        _check_joint([self.columns.blocks[i] for i in used])
-        plain = np.array([isinstance(self.columns.blocks[i], GaussianBlock) for i in used], bool)
-        plain = plain[used.searchsorted(owners)]
-        self._direct, self._owners = entries.at(plain), owners[plain]
+        owners, blocks = self.columns.owners(entries.columns), self.columns.blocks
+        plain = np.array([isinstance(block, GaussianBlock) for block in blocks], bool)[owners]
         self._chains: dict[str, list[tuple[ChainBlock, Entries]]] = {}
         self._projected: dict[GaussianBlock, list[tuple[ProjectedBlock, Entries]]] = {}
         rest = (~plain).nonzero()[0]
+        self._direct = entries.at(plain) if len(rest) else entries
+        self._owners: np.ndarray = owners[plain]
         for owner, chosen in groups_of(owners[rest]):
-            block, (rows, columns, weights) = self.columns.blocks[owner], entries.at(rest[chosen])
+            block, (rows, columns, weights) = blocks[owner], entries.at(rest[chosen])
             part = Entries(rows, columns - self.columns.offsets[owner], weights)
             if isinstance(block, ChainBlock):
                 self._chains.setdefault(block.name, []).append((block, part))
             elif isinstance(block, ProjectedBlock):
                 self._projected.setdefault(block.base, []).append((block, part))
+        if any(JOINT in name for name in self._chains):
+            _check_joint([blocks[i] for i in distinct(owners)])
         self._bundled: dict[int, list[Bundle]] = {}
 
     @property
     def has_chains(self) -> bool:
         return bool(self._chains)
 
+    @cached_property
+    def _singles(self) -> list[list[_Projection]]:
+        """The bundles of single elements, by ensemble."""
+        found = [list(_bundles(part, 1)) for part in self._chains.values()]
+        bundles = [bundle for own in found for bundle in own]
+        if sum(bundle.size * bundle.layout.length for bundle in bundles) <= _KEPT_NUMBERS:
+            for bundle in (bundle for bundle in bundles if bundle.size <= bundle.chunk()):
+                bundle.whole = bundle.series(0, len(bundle.units))
+        return found
+
     def bundles(self, width: int = 1) -> list[Bundle]:
         if width not in self._bundled:
-            parts = self._chains.values()
-            self._bundled[width] = [bundle for part in parts for bundle in _bundles(part, width)]
+            found: list[Bundle] = []
+            for part, own in zip(self._chains.values(), self._singles, strict=True):
+                if width == 1:
+                    found += own
+                elif len(own) == 1 and (wide := own[0].widened(width)) is not None:
+                    found.append(wide)
+                else:
+                    found += _bundles(part, width)
+            self._bundled[width] = found
         return self._bundled[width]
 
     def _projection(self, base: GaussianBlock) -> tuple[csr_array, csr_array]:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 
 from xcorrfit._errors import DataError, listing
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import linear_map
+from xcorrfit._observable.rows import Rows
 from xcorrfit._statistics.labels import as_dims, matched, spread
 from xcorrfit._statistics.roles import Labelled, T_Xarray, is_observable
 from xcorrfit._statistics.samples import variables_of
@@ -79,7 +79,7 @@ def gathered_map(
     kept = (slopes != 0) & ~np.isnan(value)[..., None]
     indptr = np.concatenate([[0], kept.sum(axis=-1).reshape(-1).cumsum()])
     entries = np.broadcast_to(slopes, shape)[kept], np.broadcast_to(numbers, shape)[kept], indptr
-    return linear_map(value, csr_array(entries, shape=(value.size, operand.size)), operand)
+    return linear_map(value, Rows(*entries), operand)
 
 
 def rebuilt(

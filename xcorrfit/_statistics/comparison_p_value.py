@@ -20,7 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xcorrfit._observable.analysis import Analysis
-from xcorrfit._observable.gamma import Estimate, estimate_series
+from xcorrfit._observable.estimate import Estimate
+from xcorrfit._observable.gamma import estimate_series
 from xcorrfit._statistics.covariance import correlation_of
 from xcorrfit._statistics.estimated import Share, shares_of, squared_autocorrelation
 from xcorrfit._statistics.nuisance import cholesky_factors, is_low_rank, triangle, whitened_loadings
@@ -143,7 +144,7 @@ def p_values(
     cut = (present != kept).any(axis=1) & (dof > 0)
     if not cut.any() and not analysis.split.has_chains:
         return p, doubts
-    if is_low_rank(analysis, part := analysis.gaussian_part(), present):
+    if is_low_rank(analysis, part := analysis.gaussian_part, present):
         loadings = whitened_loadings(part, present)
         for unit in np.flatnonzero(cut).tolist():
             p[unit] = _tail(_cut_low_rank(loadings[unit], kept[unit]), chi2[unit], _Law())

@@ -8,7 +8,7 @@ import numpy as np
 
 from xcorrfit._errors import AutocorrelationWarning, DataError, warn
 from xcorrfit._observable.analysis import Errors
-from xcorrfit._observable.gamma import FEWEST_SAMPLES, Doubt
+from xcorrfit._observable.estimate import FEWEST_SAMPLES, Doubt
 
 _REASONS = {
     Doubt.IRREGULAR: (

@@ -133,7 +133,7 @@ def systematic_shifts(analysis: Analysis, residual: np.ndarray) -> Shifts:
     """The nuisance parameters for `residual` = data − theory, of shape (B, n); NaN is left out."""
     columns, shape = analysis.split.columns, (analysis.n_units, analysis.width)
     marked = _of_kind(columns, "additive", "multiplicative")
-    part = analysis.gaussian_part(marked)
+    part = analysis.gaussian_part_with(marked)
     residual, total = np.reshape(residual, shape), analysis.variance.reshape(shape)
     present = np.isfinite(residual) & np.isfinite(total)
     residual = np.where(present, residual, 0)
