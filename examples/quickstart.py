@@ -16,7 +16,7 @@ def main():
     parser.add_argument("file", nargs="?", help="samples of a correlator along t")
     parser.add_argument("--variable", help="the correlator, if the file has several")
     parser.add_argument("--model", default="A*exp(-E*t)")
-    parser.add_argument("--where", default="10 <= t <= 22", help="the points to fit")
+    parser.add_argument("--where", default="13 <= t <= 22", help="the points to fit")
     parser.add_argument("--output", default="fit.nc", help="where to save the fit")
     parser.add_argument("--figure", metavar="FILE", help="draw the fit (needs matplotlib)")
     arguments = parser.parse_args()
