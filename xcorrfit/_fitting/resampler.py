@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     counts: Callable[[str, slice], np.ndarray] | None = None  # of an ensemble's bins
     stretches: tuple[Stretch, ...] = ()  # none if the resamples scatter as the estimate does
     prior_moves: np.ndarray | None = None  # a part of `moves` that the error must not count
+    binned: displacements.Binned | None = None  # turns `counts` into further moves
 
 
 class Resampler:
@@ -129,13 +130,13 @@ class Resampler:
             moves = self._gaussian_moves(split, z, priors, self._n)
             displacements.add_draws(Analysis(z), self._seed, moves, self._layouts)
             return Plan(moves)
-        sizes = {} if isinstance(scheme, Multifit) else {k: self._bins(k)[-1] + 1 for k, *_ in own}
         if isinstance(scheme, Bootstrap):
             moves = self._gaussian_moves(split, z, priors, self._n)
-            displacements.add_bootstrap(own, self._bin_size, self._drawn, moves)
-            return Plan(moves, lambda name, step: self._drawn(name, sizes[name], step))
+            binned = displacements.Binned(own, self._bin_size)
+            return Plan(moves, lambda k, step: self._drawn(k, binned.sizes[k], step), binned=binned)
         if isinstance(scheme, Jackknife):
             moves, places = displacements.jackknife(own, self._bin_size, split.size)
+            sizes = {name: place.stop - place.start for name, place in places.items()}
 
             def counts(name: str, step: slice) -> np.ndarray:
                 left_out = np.arange(step.start, step.stop) - places[name].start
@@ -208,11 +209,17 @@ class Resampler:
         out = np.empty((n, refit.n_free))
         recounts = refit.reweighing.recounts if refit.reweighing else []
         size = max([rows * (rows if recounts else 1), *(own.samples.size for own in recounts)])
-        size = int(np.clip(_NUMBERS_PER_PIECE // size, 1, _FITS_PER_PIECE))
+        bins = plan.binned.sizes if plan.binned else {}
+        size = int(np.clip(_NUMBERS_PER_PIECE // max([size, *bins.values()]), 1, _FITS_PER_PIECE))
 
         def arguments(step: slice) -> tuple:
-            moved = values + plan.moves[:, step].T
+            moves = plan.moves[:, step].copy()
             counts = {own.name: plan.counts(own.name, step) for own in recounts if plan.counts}
+            if plan.binned and plan.counts:
+                for name in bins:
+                    times = counts[name] if name in counts else plan.counts(name, step)
+                    plan.binned.add(name, times, moves)
+            moved = values + moves.T
             return np.ascontiguousarray(moved[:, :rows]), moved[:, rows:], counts
 
         def task(start: int, stop: int) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -87,23 +87,18 @@ def add_inputs(split: Split, seed: int, moves: np.ndarray) -> list[Block]:
     return blocks
 
 
-def add_bootstrap(
-    found: Ensembles,
-    bin_size: int,
-    drawn: Callable[[str, int, slice], np.ndarray],
-    moves: np.ndarray,
-) -> dict[str, int]:
-    """`drawn(ensemble, bins, resamples)` says how often each bin counts. Returns the bins."""
-    sizes = {}
-    for name, layout, bundles in found:
-        groups = _bin_sums(name, layout, bundles, bin_size)
-        sizes[name] = n_bins = len(groups[0].counts)
-        for step in steps(moves.shape[1], n_bins):
-            times = drawn(name, n_bins, step)
-            for units, sums, counts in groups:
-                total = times @ counts
-                moves[units, step] += sums @ times.T / np.where(total > 0, total, np.nan)
-    return sizes
+class Binned:
+    """The ensembles in bins, for the bootstrap. `sizes` holds the number of bins of each."""
+
+    def __init__(self, found: Ensembles, bin_size: int) -> None:
+        self._groups = {own[0]: _bin_sums(*own, bin_size) for own in found}
+        self.sizes = {name: len(groups[0].counts) for name, groups in self._groups.items()}
+
+    def add(self, name: str, times: np.ndarray, moves: np.ndarray) -> None:
+        """Add the moves of resamples that count each bin of an ensemble so many `times`."""
+        for units, sums, counts in self._groups[name]:
+            total = times @ counts
+            moves[units] += sums @ times.T / np.where(total > 0, total, np.nan)
 
 
 def add_draws(

@@ -27,6 +27,7 @@ from xcorrfit._statistics.resample import (
     checked_resamples,
     multiplicities,
     seed_of,
+    steps,
 )
 from xcorrfit._statistics.roles import T_Xarray, is_observable, notes_of, with_notes
 from xcorrfit._statistics.samples import observables, variables_of
@@ -107,14 +108,14 @@ def bootstrap(obj: T_Xarray, n: int, bin_size: int, rng: Any) -> T_Xarray:
     check_generated(n, split.size)
     moves = np.zeros((split.size, n))
     origins = _draw_inputs(split, seed, moves)
-
-    def drawn(name: str, n_bins: int, step: slice) -> np.ndarray:
-        return multiplicities(bootstrap_indices(seed, name, n_bins, step.start, step.stop))
-
     found = displacements.ensembles(split)
-    bins = displacements.add_bootstrap(found, bin_size, drawn, moves)
+    binned = displacements.Binned(found, bin_size)
     for name, layout, _ in found:
-        origins[name] = Origin(0, n, bins[name], recipe_of(layout.key, bin_size, seed))
+        bins = binned.sizes[name]
+        for step in steps(n, bins):
+            drawn = bootstrap_indices(seed, name, bins, step.start, step.stop)
+            binned.add(name, multiplicities(drawn), moves[:, step])
+        origins[name] = Origin(0, n, bins, recipe_of(layout.key, bin_size, seed))
     return means.samples(moves, "bootstrap", origins)
 
 
