@@ -1,4 +1,5 @@
 import multiprocessing
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -75,6 +76,20 @@ def test_other_peoples_threads_get_no_more(samples):
     for count, result in results:
         assert count == 1
         xr.testing.assert_identical(result, samples.mc.summary())
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_threads_share_an_index_that_nobody_has_searched(step):
+    values, interval = np.random.default_rng(0).normal(size=20_000), sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            for _ in range(20):
+                x = xr.DataArray(values, {"time": np.arange(len(values))[::step]})
+                errors = [float(error) for error in pool.map(lambda x: x.mc.error(), [x] * 4)]
+                assert errors == pytest.approx([len(values) ** -0.5] * 4, rel=0.05)
+    finally:
+        sys.setswitchinterval(interval)
 
 
 def test_inside_dask(samples):

@@ -164,6 +164,7 @@ class Parameters:
                     f"{len(everything)} labels. Give both the same labels."
                 )
             own = pd.Index(everything)
+        own = own.copy(deep=True)  # threads cannot share the first lookup in an index
         if not own.is_unique:
             raise DataError(f"{what} has repeated labels along {dim!r}. Make them unique.")
         found = own.get_indexer(wanted)

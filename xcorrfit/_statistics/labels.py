@@ -131,6 +131,7 @@ def matched(other: xr.DataArray, like: Labelled | Frame, what: str) -> xr.DataAr
                     f"{like.sizes[dim]}. Give both the same labels."
                 )
         elif not mine.equals(theirs):
+            mine = mine.copy(deep=True)  # threads cannot share the first lookup in an index
             if not mine.is_unique:
                 raise DataError(f"{what} has repeated labels along {dim!r}. Make them unique.")
             chosen[dim] = mine.get_indexer(theirs)

@@ -58,10 +58,13 @@ def _times(array: xr.DataArray, dim: Hashable) -> np.ndarray:
     index = indexes[dim].to_pandas_index()
     if isinstance(index, pd.MultiIndex):
         raise DataError(f"The Monte Carlo time {dim!r} is a MultiIndex. Unstack it first.")
-    if not index.is_unique:
+    labels = index.to_numpy()
+    # The index is not asked: it fills its tables on first use, and misleads a second thread then.
+    rising = labels.dtype.kind in "iuf" and (labels[1:] > labels[:-1]).all()
+    if not rising and (again := pd.Series(labels).duplicated().to_numpy()).any():
         raise DataError(
             f"The configuration numbers along {dim!r} repeat: "
-            f"{listing(index[index.duplicated()].unique())}. Average or drop the repeated "
+            f"{listing(index[again].unique())}. Average or drop the repeated "
             "measurements, or put separate chains along a 'replica' dimension."
         )
     if index.dtype.kind not in "iuf":
