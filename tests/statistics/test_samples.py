@@ -112,7 +112,7 @@ def test_repeated_configuration_numbers():
 @pytest.mark.parametrize("times", [[1, 2, 1e12], [1, 2, 3, 4, 5, 10**12]])
 def test_a_wild_configuration_number_allocates_no_grid(times):
     samples = chain(np.arange(len(times)), times)
-    chain(np.arange(2.0)).mc.mean()
+    chain(np.arange(50.0) % 3).mc.summary()  # loads the kernels, which takes memory too
     tracemalloc.start()
     with pytest.raises(LimitError, match="Check the time coordinate"):
         samples.mc.summary()

@@ -75,7 +75,8 @@ def _vectors(
         taken = [
             name for name in frame.coords if name in array.coords or not frame.coords[name].ndim
         ]
-        batch = Frame(frame.dims, frame.shape, frame.coords.drop_vars(taken)) * batch
+        own = frame.coords.to_dataset().drop_vars(taken).coords
+        batch = Frame(frame.dims, frame.shape, own) * batch
     sizes, shape = batch.sizes | points.sizes, (batch.size, points.size)
     return batch, points, [spread(a.variable, sizes).reshape(shape) for a in (array, *aligned)]
 

@@ -30,6 +30,7 @@ from xcorrfit._statistics.p_values import tail_probability
 # Beyond these the approximations fail in simulations (see docs/systematics.md).
 _LARGEST_FACTOR = 1.7
 _SLOWEST_MODE = 5.0
+_ENDLESS = 1e10  # degrees of freedom; beyond them the F distribution of SciPy 1.14 loses all digits
 
 
 def _cut_low_rank(loadings: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -119,7 +120,7 @@ def _tail(eigenvalues: np.ndarray, chi2: float, law: _Law) -> float:
     from scipy.special import fdtrc
 
     chi2, m, d = chi2 / law.factor, law.m, len(eigenvalues)
-    if np.isinf(m):
+    if m > _ENDLESS:
         return float(tail_probability(eigenvalues, chi2))
     if np.ptp(eigenvalues) < 1e-9 * eigenvalues.max():
         return float(fdtrc(d, m, chi2 / eigenvalues.sum()))

@@ -69,7 +69,7 @@ class _Traced(NDArrayOperatorsMixin):
         self._record.refused = True
         raise TypeError("This operation cannot be written as a formula.")
 
-    __bool__ = __float__ = __int__ = __index__ = __array__ = _refuse
+    __bool__ = __float__ = __int__ = __array__ = _refuse
 
     def _wrap(self, content: Expr | list[Expr]) -> _Traced:
         return _Traced(content, self._record)
