@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from xcorrfit._errors import LimitError, ModelError
-from xcorrfit.models._expression import evaluate, linear_names, names, substitute, symbol, to_text
+from xcorrfit.models._expression import evaluate, linear_names, names, symbol, to_text
 from xcorrfit.models._parser import parse
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 0.5}
@@ -145,10 +145,6 @@ def test_random_text_is_read_or_refused_with_a_model_error():
         read += 1
         assert parse(to_text(formula)) is formula, text
     assert read > 300
-
-
-def test_substitution_is_simultaneous():
-    assert substitute(parse("a - b"), {"a": symbol("b"), "b": symbol("a")}) is parse("b - a")
 
 
 def test_linear_names_are_jointly_linear():

@@ -220,18 +220,6 @@ def names(expr: Expr) -> tuple[str, ...]:
     return tuple(node.value for node in nodes(expr) if node.op == "symbol")
 
 
-def substitute(expr: Expr, replacements: Mapping[str, Expr | float]) -> Expr:
-    """Replace symbols by name, all at once."""
-    new: dict[Expr, Expr] = {}
-    for node in nodes(expr):
-        if node.op == "symbol" and node.value in replacements:
-            new[node] = _as_expr(replacements[node.value])
-        else:
-            args = tuple(new[arg] for arg in node.args)
-            new[node] = node if args == node.args else apply(node.op, *args)
-    return new[expr]
-
-
 def linear_names(expr: Expr, candidates: Iterable[str]) -> list[str]:
     """As many `candidates`, preferring the first, as `expr` is jointly affine in."""
     bits = {name: 1 << place for place, name in enumerate(dict.fromkeys(candidates))}
