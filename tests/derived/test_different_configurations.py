@@ -1,5 +1,7 @@
 """Operands that were measured on different parts of one ensemble."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -61,6 +63,71 @@ def test_the_error_is_the_true_one_and_holes_in_the_union_only_enlarge_it(name):
     assert variance == pytest.approx((terms * pairs[0] / pairs).sum(), rel=0.04)
     excess = np.sqrt(variance / terms.sum())
     assert 0.98 < excess < (1.25 if name == "strides" else 1.03)
+
+
+def runs(n, tau, rng, count=40):
+    return xf.simulate.chain(n, tau, mean=xr.DataArray(np.zeros(count), dims="run"), rng=rng)
+
+
+def typical(x, **settings):
+    return float(np.sqrt((x.mc.error(**settings) ** 2).mean()))
+
+
+@pytest.mark.parametrize("settings", [{"tau_exp": 20}, {"tau_exp": 20, "window": 40}], ids=str)
+@pytest.mark.parametrize("stride", [2, 10])
+def test_a_tail_starts_beyond_the_gaps_of_a_rare_operand(stride, settings):
+    slow, fast = runs(10_000, 20, 1)[::stride].mc.mean(), runs(10_000, 1, 2).mc.mean()
+    own = xf.simulate.exact_error(10_000 // stride, 20 / stride)
+    assert typical(slow + 1e-9 * fast, **settings) == pytest.approx(own, rel=0.05)
+    both = np.hypot(own, xf.simulate.exact_error(10_000, 1))
+    assert typical(slow + fast, **settings) == pytest.approx(both, rel=0.05)
+    windowed = (slow + 1e-9 * fast)[:1].mc.cov("run", method="window", **settings)
+    assert windowed.item() ** 0.5 == pytest.approx(typical(slow[:1], **settings), rel=0.05)
+
+
+@pytest.mark.parametrize("stride", [2, 10])
+def test_a_window_that_closes_in_the_gaps_of_a_rare_operand_is_flagged(stride):
+    fast = runs(10_000, 0, 2).mc.mean()
+    assert (runs(10_000, 0, 1)[::stride].mc.mean() + fast).mc.summary().reliable.all()
+    total = runs(10_000, 20, 1)[::stride].mc.mean() + 1e-9 * fast
+    with pytest.warns(xf.AutocorrelationWarning, match="different strides") as caught:
+        found = total.mc.summary()
+    exact = xf.simulate.exact_error(10_000 // stride, 20 / stride)
+    assert not found.reliable[found.error < 0.75 * exact].any()
+    window = float(re.search(r"window=(\d+)", str(caught[0].message))[1])
+    assert typical(total, window=window) == pytest.approx(exact, rel=0.05)
+
+
+def test_a_rare_operand_is_remembered_by_files_and_fits(tmp_path):
+    x = runs(10_000, 20, 1, count=3)
+    total = x[::10].mc.mean() + 1e-9 * x.mc.mean()
+    total.mc.to_netcdf(tmp_path / "total.nc")
+    (back,) = xf.open_dataset(tmp_path / "total.nc").data_vars.values()
+    for saved in (back, back + 1e-9 * x.mc.mean()):
+        with pytest.warns(xf.AutocorrelationWarning, match="different strides"):
+            saved.mc.error()
+    with pytest.warns(xf.AutocorrelationWarning):
+        fit = total.mc.fit("m")
+    assert "The points have different strides" in fit.warnings.item()
+    with pytest.warns(xf.AutocorrelationWarning, match="different strides"):
+        fit.mc.params.m.mc.error()
+    assert float(total.mc.fit("m", window=160).chi2_expected) == pytest.approx(2, rel=0.1)
+
+
+def test_a_short_operand_is_flagged_as_it_is_alone():
+    x = runs(5000, 6, 3)
+    whole, short = x.mc.mean(), x[:60].mc.mean()
+    with pytest.warns(xf.AutocorrelationWarning, match="the shortest has 60 of the 5000"):
+        assert not (short - whole).mc.summary().reliable.any()
+    assert (1e-4 * short + whole).mc.summary().reliable.all()
+    assert (x[:2000].mc.mean() - whole).mc.summary().reliable.all()
+
+
+def test_holes_that_double_the_variance_are_flagged():
+    kept = np.random.default_rng(0).random(10_000) < 0.2
+    assert runs(10_000, 0, 1)[kept].mc.summary().reliable.all()
+    with pytest.warns(xf.AutocorrelationWarning, match="too few measurements are neighbours"):
+        assert not runs(10_000, 4, 1)[kept].mc.summary().reliable.any()
 
 
 def test_an_unnamed_replica_is_not_guessed():

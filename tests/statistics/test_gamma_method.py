@@ -68,6 +68,13 @@ def test_reference_chains(chains, expected, ensemble):
         assert_figures(data.mc.summary().sel(ensemble=ensemble), wanted[f"{name}[{ensemble}]"])
 
 
+def test_the_reference_ratio_of_two_strides_is_flagged(chains):
+    gappy = chains[["x", "y"]].sel(ensemble="gappy")
+    means, common = gappy.mc.mean(), gappy.dropna("time", thresh=2).mc.mean()
+    with pytest.warns(AutocorrelationWarning, match="Give window=48"):
+        assert (means.x / means.y).mc.error() < 0.5 * (common.x / common.y).mc.error()
+
+
 @quiet
 def test_reference_settings_and_budget(chains, expected):
     wanted, means = expected["chains"]["results"], chains[["x", "y"]].mc.mean()
@@ -197,7 +204,7 @@ def test_anticorrelation_meets_a_reported_floor():
 
 def test_measurements_without_neighbours_are_flagged():
     x = xf.simulate.chain(1000, 2, rng=1).assign_coords(time=np.r_[0, 1 + 10 * np.arange(999)])
-    with pytest.warns(AutocorrelationWarning, match="hardly any measurements are neighbours"):
+    with pytest.warns(AutocorrelationWarning, match="too few measurements are neighbours"):
         assert not x.mc.summary().reliable
 
 

@@ -123,9 +123,12 @@ class Evaluation(Minimum):
         arrays["chi2_variance"] = 2 * np.nansum(eigenvalues**2, axis=1)
         arrays |= quality.by_source(chosen)
         for share in found.shares:
-            short = (share.estimate.doubt == Doubt.SHORT) & free[share.chain.units]
-            short &= share.estimate.variance > 0.01 * expected[share.chain.units]
-            self.out.flags["unreliable"][share.chain.units] |= short
+            units, doubt = share.chain.units, share.estimate.doubt
+            matters = free[units] & (share.estimate.variance > 0.01 * expected[units])
+            short = (doubt == Doubt.SHORT) | (doubt == Doubt.SHORT_OPERAND)
+            self.out.flags["unreliable"][units] |= short & matters
+            if (gaps := (doubt == Doubt.GAPS) & matters).any():
+                self.out.flags.setdefault("gaps", np.zeros(len(chi2), bool))[units] |= gaps
         if self.options.projector_error:
             arrays["chi2_expected_projector_error"] = self._projector_error(covariance)
         goodness = calibration.Goodness(noise, found, nu, modes, known)

@@ -23,7 +23,10 @@ from xcorrfit._fitting.solve import Failure
 from xcorrfit._limits import DENSE_POINTS
 
 _INFLATION = 1.25  # errors that are too small by this factor cover 58% of the time, not 68%
-_OTHER_WEIGHTS = "Fit fewer points, or use weights='uncorrelated', xf.weights.Shrink or SVDFloor."
+_OTHER_WEIGHTS = (
+    "Fit fewer points, or use weights='uncorrelated', or xf.weights.Shrink or SVDFloor with a "
+    "larger argument."
+)
 
 _SENTENCES: dict[str, tuple[type[Warning], str]] = {
     "degenerate": (
@@ -43,7 +46,13 @@ _SENTENCES: dict[str, tuple[type[Warning], str]] = {
     "unreliable": (
         AutocorrelationWarning,
         "The errors or the expected χ² are unreliable: a chain is short for its autocorrelation "
-        "time, or its replicas disagree. Look at params.mc.summary().",
+        "time or unevenly measured, or its replicas disagree. Look at params.mc.summary().",
+    ),
+    "gaps": (
+        AutocorrelationWarning,
+        "The points have different strides, and the window of the expected χ² closes between two "
+        "measurements of the rarest, so the p-value is too small. Give window=, some 8 times "
+        "their tau_int, or select the same configurations for all.",
     ),
     "too_large": (
         PValueWarning,

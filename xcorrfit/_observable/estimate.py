@@ -12,6 +12,7 @@ from xcorrfit._observable.layout import Layout
 from xcorrfit._observable.settings import Windowing
 
 FEWEST_SAMPLES = 5  # to estimate an autocorrelation; two suffice for independent samples
+_LARGEST_LOSS = 0.12  # of a variance; about the bias of the shortest chain that is not flagged
 
 
 class Doubt(IntEnum):
@@ -20,30 +21,35 @@ class Doubt(IntEnum):
     NONE = 0
     CONSTANT = 1
     IRREGULAR = 2
-    SHORT = 3
-    REPLICAS_DISAGREE = 4
-    STUCK = 5
-    TOO_FEW = 6
+    SHORT_OPERAND = 3
+    SHORT = 4
+    GAPS = 5
+    REPLICAS_DISAGREE = 6
+    STUCK = 7
+    TOO_FEW = 8
 
 
 def last_window(layout: Layout, windowing: Windowing) -> int:
     """The longest window that an automatic search may reach."""
-    lags = len(layout.pairs)
-    return max(min(1, lags - 1), lags // 2 - 2) if windowing.tau_exp else lags - 1
+    if not windowing.tau_exp:
+        return len(layout.pairs) - 1
+    lags = len(layout.pairs) // layout.stride
+    return layout.stride * max(min(1, lags - 1), lags // 2 - 2)
 
 
 class Estimate:
     """The figures of each unit. Times are in units of the time coordinate.
 
     The rows of `measured` count in steps: Γ(0), τ(W) before its floor, W, the tail and its error,
-    Σ N_r (mean of replica r)², and whether some replica never moves. Most callers need only the
-    variance, so the rest is worked out on demand.
+    Σ N_r (mean of replica r)², whether some replica never moves, and on a union with a sparse
+    operand the number of measurements that carry the fluctuations and a better window, or 0. Most
+    callers need only the variance, so the rest is worked out on demand.
     """
 
     def __init__(self, measured: np.ndarray, layout: Layout, windowing: Windowing) -> None:
         self._layout, self._windowing = layout, windowing
         self._gamma0, self._raw, self._steps, tail = measured[:4]
-        self._tail_error, self._scatter, self._stuck = measured[4:]
+        self._tail_error, self._scatter, self._stuck, self._active, self._better = measured[4:]
         n = layout.size
         self._tau = self._tau_int = np.maximum(self._raw, 0.5)
         if windowing.independent:
@@ -82,6 +88,10 @@ class Estimate:
         return self._steps * self._layout.spacing
 
     @property
+    def better_window(self) -> np.ndarray:
+        return self._better * self._layout.spacing
+
+    @property
     def n_samples(self) -> np.ndarray:
         return np.full(len(self._tau), self._layout.size)
 
@@ -107,26 +117,34 @@ class Estimate:
             chi2 = self._scatter / (self._layout.size * self.variance)
             return chdtrc(len(self._layout.replicas) - 1, chi2)
 
-    def _few(self) -> np.ndarray:
+    def _few(self, count: np.ndarray | int) -> np.ndarray:
         """Whether there are fewer than about 50 effective samples. White noise needs only 25."""
-        return self._layout.size < 100 * self._tau_int - 25
+        return count < 100 * self._tau_int - 25
 
     def _extent_doubts(self) -> np.ndarray:
         """The doubts that come from the length and the spacing of the chains, or a field's size."""
         layout, windowing, steps = self._layout, self._windowing, self._steps
+        short = self._few(layout.size)
         if layout.sites:
-            small = field.too_small(layout, windowing, steps) | ((steps > 0) & self._few())
+            small = field.too_small(layout, windowing, steps) | ((steps > 0) & short)
             return small * float(Doubt.SHORT)
         doubt = np.zeros(len(steps))
         if windowing.independent or layout.counts.max() == 1:
             return doubt
-        # With hardly any neighbours one step apart, the window closes before it sees a correlation.
-        if len(layout.pairs) > 1 and layout.pairs[1] < 0.1 * (layout.size - len(layout.replicas)):
-            doubt[:] = Doubt.IRREGULAR
-        short = self._few()
+        if len(layout.pairs) > 1 and not layout.complete:
+            # With hardly any neighbours, the window closes before it sees a correlation. With
+            # few, Γ counts so many absent pairs that the variance is more than doubled.
+            filled = layout.pairs[1] / (layout.size - len(layout.replicas))
+            doubled = self._tau > 1 + filled * (2 * self._tau - 1)
+            doubt[doubled | (filled < 0.1)] = Doubt.IRREGULAR
+        if layout.sparsest:
+            # An operand is centred on its own mean, which the union's bias factor does not undo.
+            lost = 2 * steps * (1 / (self._active * layout.stride) - 1 / layout.size)
+            doubt[self._few(self._active) | (lost > _LARGEST_LOSS)] = Doubt.SHORT_OPERAND
         if windowing.window is None:
             short |= steps >= last_window(layout, windowing)
         doubt[short] = Doubt.SHORT
+        doubt[self._better > 0] = Doubt.GAPS
         return doubt
 
     @cached_property

@@ -20,6 +20,8 @@ from xcorrfit._observable.layout import Layout
 from xcorrfit._observable.settings import Windowing
 from xcorrfit._observable.split import Bundle
 
+_MISSED = 0.15  # of a variance; less is not worth a warning
+
 
 def autocovariance(series: np.ndarray, layout: Layout, lags: int | None = None) -> np.ndarray:
     """Γ(t) of each unit, at the first `lags` lags or at all that may be used."""
@@ -32,6 +34,38 @@ def autocovariance(series: np.ndarray, layout: Layout, lags: int | None = None) 
     return np.where(pairs > 0, np.concatenate(sums), 0) / np.maximum(pairs, 1)
 
 
+def _closes(gamma: np.ndarray, n: float, s: float) -> tuple[np.ndarray, np.ndarray]:
+    """τ(W) for W = 1, 2, ..., and whether Wolff's criterion is met there."""
+    tau = 0.5 + np.cumsum(gamma[:, 1:], axis=1) / gamma[:, :1]
+    lag = np.arange(1, gamma.shape[1])
+    slow = s / np.log((2 * tau + 1) / (2 * tau - 1))
+    return tau, (tau <= 0.5) | (np.exp(-lag / slow) < slow / np.sqrt(lag * n))
+
+
+def _of_bins(gamma: np.ndarray, size: int) -> np.ndarray:
+    """Γ of the means over `size` steps, at the lags that are multiples of `size`."""
+    offsets = np.arange(1 - size, size)
+    lags = np.arange(0, gamma.shape[-1] - size + 1, size)[:, None] + offsets
+    return gamma[..., abs(lags)] @ ((size - abs(offsets)) / size**2)
+
+
+def _past_gaps(series: np.ndarray, layout: Layout, s: float, sums: np.ndarray) -> np.ndarray:
+    """A better window where it closed between two measurements of a rare operand; else 0.
+
+    The operand's ρ vanishes there, however slow it is. Bins of one stride have no such gaps.
+    """
+    gamma, stride = autocovariance(series, layout), layout.stride
+    _, stop = _closes(_of_bins(gamma, stride), layout.size / stride, s)
+    stop[:, -1] = True
+    window, lags = stride * (stop.argmax(axis=1) + 1), stride * np.arange(1, stop.shape[1] + 1)
+    tau = np.cumsum(gamma, axis=1)[:, lags] / gamma[:, :1] - 0.5
+    gain = tau / np.maximum(sums[1, :, None], 0.5) - 1
+    # The gain stands out best a few strides on, where the sum has collected little noise.
+    noise = 2 * np.sqrt((lags - sums[2, :, None]) / layout.size)
+    clear = (noise > 0) & (gain > np.maximum(3.5 * noise, _MISSED)) & (lags <= window[:, None])
+    return window * clear.any(axis=1)
+
+
 def _long_windows(series: np.ndarray, layout: Layout, s: float, sums: np.ndarray) -> None:
     """Finish the window search of the units that `search_windows` gave up on."""
     while len(pending := np.flatnonzero(sums[2] < 0)):
@@ -39,10 +73,7 @@ def _long_windows(series: np.ndarray, layout: Layout, s: float, sums: np.ndarray
         gamma = autocovariance(
             series if len(pending) == len(series) else series[pending], layout, lags
         )
-        tau = 0.5 + np.cumsum(gamma[:, 1:], axis=1) / gamma[:, :1]
-        lag = np.arange(1, gamma.shape[1])
-        slow = s / np.log((2 * tau + 1) / (2 * tau - 1))
-        stop = (tau <= 0.5) | (np.exp(-lag / slow) < slow / np.sqrt(lag * layout.size))
+        tau, stop = _closes(gamma, layout.size, s)
         stop[:, -1] |= lags >= len(layout.pairs)
         found = np.flatnonzero(stop.any(axis=1))
         first = stop[found].argmax(axis=1)
@@ -70,19 +101,23 @@ def _sums(series: np.ndarray, layout: Layout, windowing: Windowing, ahead: Ahead
             _long_windows(series, layout, windowing.S, sums)
     else:
         given = None if windowing.window is None else _given_window(layout, windowing.window)
-        tau_exp, last = windowing.tau_exp / layout.spacing, last_window(layout, windowing)
+        tau_exp, stride = windowing.tau_exp / layout.spacing, layout.stride
+        last = last_window(layout, windowing) // stride
         lags = None if tau_exp or given is None else given + 1
         for u, gamma in enumerate(autocovariance(series, layout, lags)):
             sums[:2, u] = gamma[0], 0.5
             if not 0 < gamma[0] < np.inf:
                 continue
-            rho, n = gamma / gamma[0], float(layout.size)
-            window = tail_window(rho, n, windowing.n_sigma, last) if given is None else given
-            sums[1:3, u] = 0.5 + rho[1 : window + 1].sum(), window
+            rho, window = gamma / gamma[0], given or 0
             if tau_exp and len(rho) > 1:
-                edge = min(window + 1, len(rho) - 1)
-                sums[3, u] = tau_exp * abs(rho[edge])
-                sums[4, u] = tau_exp * np.sqrt(rho_variance(rho, edge) / n)
+                binned, n = _of_bins(rho, stride), layout.size / stride
+                own = binned / binned[0]
+                if given is None:
+                    window = stride * tail_window(own, n, windowing.n_sigma, last)
+                edge = min(window // stride + 1, len(own) - 1)
+                sums[3, u] = tau_exp * abs(binned[edge])
+                sums[4, u] = tau_exp * binned[0] * np.sqrt(rho_variance(own, edge) / n)
+            sums[1:3, u] = 0.5 + rho[1 : window + 1].sum(), window
     return sums
 
 
@@ -98,11 +133,18 @@ def _replica_scatter(series: np.ndarray, layout: Layout) -> tuple[np.ndarray, np
     return between.sum(axis=1), stuck
 
 
+def _active(series: np.ndarray, fewest: int, most: int) -> np.ndarray:
+    """Over about how many measurements the fluctuations are spread, going by their kurtosis."""
+    squares = (series / abs(series).max(axis=(1, 2), keepdims=True)) ** 2
+    count = 3 * (squares.sum(axis=2) ** 2).sum(axis=1) / (squares**2).sum(axis=(1, 2))
+    return np.clip(np.nan_to_num(count, nan=most), fewest, most)
+
+
 def _measure(
     series: np.ndarray, layout: Layout, windowing: Windowing, ahead: Ahead = NOTHING_AHEAD
 ) -> np.ndarray:
-    """The rows of `_sums`, then those of `_replica_scatter`."""
-    out = np.zeros((7, len(series)))
+    """The rows of `_sums`, `_replica_scatter`, `_active` and `_past_gaps`."""
+    out = np.zeros((9, len(series)))
     with np.errstate(all="ignore"):
         if layout.sites:
             out[:5] = field.sums(series, layout, windowing)
@@ -110,6 +152,11 @@ def _measure(
             out[:5] = _sums(series, layout, windowing, ahead)
         if len(layout.replicas) > 1:
             out[5], out[6] = _replica_scatter(series, layout)
+        if layout.sparsest:
+            out[7] = _active(series, layout.sparsest.size, layout.size)
+            searched = not (windowing.independent or windowing.tau_exp) and windowing.window is None
+            if searched and layout.stride > 1:
+                out[8] = _past_gaps(series, layout, windowing.S, out)
     return out
 
 
@@ -124,7 +171,7 @@ def estimate(bundle: Bundle) -> Estimate:
     count, chunk = len(bundle.units), bundle.chunk()
     if count <= chunk:
         return estimate_series(bundle.series(0, count), layout, windowing)
-    measured = np.empty((7, count))
+    measured = np.empty((9, count))
     turn = chunk * thread_count()  # how far on a thread will probably continue
 
     def analyse(start: int, stop: int) -> None:
@@ -145,8 +192,10 @@ def windowed_covariance(
     if layout.sites:
         smeared = field.smeared(series, layout, window) / n
     else:
-        lags = np.arange(min(steps.max() + 2, len(layout.pairs)))
-        taps = (lags <= steps[:, None]) + tau_exp / layout.spacing * (lags == steps[:, None] + 1)
+        lags = np.arange(min(steps.max() + 1 + layout.stride, len(layout.pairs)))
+        beyond = lags - steps[:, None]
+        tail = (beyond > 0) & (beyond <= layout.stride)
+        taps = (beyond <= 0) + tau_exp / (layout.spacing * layout.stride) * tail
         pairs = layout.pairs[lags]
         smeared = filtered(series, layout.segments, taps * (pairs > 0) / np.maximum(pairs, 1))
     product = series @ smeared.mT

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,13 @@ def _common_step(steps: np.ndarray) -> float:
     )
 
 
+class Sparsest(NamedTuple):
+    """Among the operands that meet on a union: the longest typical step, and the fewest samples."""
+
+    step: float
+    size: int
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The measurements behind a block of fluctuations, replica after replica.
@@ -59,19 +67,21 @@ class Layout:
     `times` holds the ascending configuration numbers of each replica. `kind` is `CHAIN`, or
     says how the samples were made ("jackknife", "bootstrap", "bins of 4"); only samples of one
     kind can be combined. A master field has one time per replica, which holds all its `sites`.
+    `sparsest` is set on a union of which some operand fills only a small part.
     """
 
     replicas: tuple[str, ...]
     times: tuple[np.ndarray, ...]
     kind: str = CHAIN
     sites: tuple[int, ...] = ()
+    sparsest: Sparsest | None = None
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Layout, (self.replicas, self.times, self.kind, self.sites)
+        return Layout, (self.replicas, self.times, self.kind, self.sites, self.sparsest)
 
     @cached_property
     def key(self) -> tuple:
-        """Equal for equal layouts."""
+        """Equal for layouts of the same measurements."""
         return (self.replicas, self.kind, self.sites, *(times.tobytes() for times in self.times))
 
     @cached_property
@@ -97,7 +107,21 @@ class Layout:
     @cached_property
     def spacing(self) -> float:
         """The step in which the formulas count, in units of the time coordinate."""
-        return _common_step(np.concatenate([times[1:] - times[:-1] for times in self.times]))
+        return _common_step(self._steps())
+
+    def _steps(self) -> np.ndarray:
+        return np.concatenate([times[1:] - times[:-1] for times in self.times])
+
+    @cached_property
+    def typical_step(self) -> float:
+        return float(np.median(steps)) if len(steps := self._steps()) else 0.0
+
+    @cached_property
+    def stride(self) -> int:
+        """Every so many steps of the grid, the most rarely measured operand has a measurement."""
+        if self.sparsest is None or self.sparsest.step <= self.typical_step:
+            return 1
+        return max(1, min(round(self.sparsest.step / self.spacing), len(self.pairs) // 3))
 
     @cached_property
     def segments(self) -> np.ndarray:
@@ -183,7 +207,7 @@ class Layout:
 def union(layouts: Sequence[Layout], ensemble: str) -> Layout:
     """The layout on which operands measured on different configurations meet."""
     first = layouts[0]
-    if all(layout is first or layout.key == first.key for layout in layouts):
+    if all(x is first or (x.key, x.sparsest) == (first.key, first.sparsest) for x in layouts):
         return first
     times: dict[str, list[np.ndarray]] = {}
     for layout in layouts:
@@ -209,4 +233,11 @@ def union(layouts: Sequence[Layout], ensemble: str) -> Layout:
             f"({listing(sorted({layout.size for layout in layouts}))} of them). Resample all its "
             "data together, or name independent data with assign_coords(ensemble=...)."
         )
-    return joint
+    return joint if first.sites or first.resampled else _with_sparsest(joint, layouts)
+
+
+def _with_sparsest(joint: Layout, parts: Sequence[Layout]) -> Layout:
+    steps, sizes = zip(*(x.sparsest or (x.typical_step, x.size) for x in parts), strict=True)
+    if max(steps) <= joint.typical_step and 2 * min(sizes) >= joint.size:
+        return joint
+    return replace(joint, sparsest=Sparsest(max(steps), min(sizes)))

@@ -24,7 +24,7 @@ from xcorrfit._errors import FileFormatError, XcorrfitError
 from xcorrfit._kernels.text import base64_lines
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import aligned, from_blocks
-from xcorrfit._observable.layout import Layout
+from xcorrfit._observable.layout import Layout, Sparsest
 from xcorrfit._observable.rows import pointers
 from xcorrfit._observable.settings import checked, updated
 from xcorrfit._observable.sources import Block, ChainBlock, Columns, GaussianBlock
@@ -70,6 +70,7 @@ def _chain_lines(bundle: Bundle, imaginary: bool) -> Iterator[tuple[np.ndarray, 
         kind=layout.kind,
         sites=layout.sites,
         settings=[dict(stored) for stored in bundle.stored],
+        **({"sparsest": layout.sparsest._asdict()} if layout.sparsest else {}),
     )
     for start in range(0, len(bundle.units), bundle.chunk()):
         units = bundle.units[start : start + bundle.chunk()]
@@ -124,7 +125,12 @@ def _chain_part(header: dict[str, Any], payloads: list[bytes]) -> Observable:
     )
     if not all(np.isfinite(own).all() and (np.diff(own) > 0).all() for own in times):
         raise ValueError(f"the configuration numbers of the ensemble {name!r} do not ascend")
-    layout = Layout(tuple(header["replicas"]), times, str(header["kind"]), sites)
+    sparsest = None
+    if (given := header.get("sparsest")) is not None:
+        sparsest = Sparsest(float(given["step"]), int(given["size"]))
+        if not (0 <= sparsest.step < np.inf and 0 < sparsest.size <= size):
+            raise ValueError(f"the operands of the ensemble {name!r} do not fit its samples")
+    layout = Layout(tuple(header["replicas"]), times, str(header["kind"]), sites, sparsest)
     data = np.frombuffer(b"".join(payloads), "<f8").reshape(len(rows), size)
     # Operands with different settings each keep a share of the fluctuations, and so their say.
     stored = [updated((), checked(settings, None), name) for settings in header["settings"]]

@@ -152,7 +152,8 @@ def _bundles(parts: list[tuple[ChainBlock, Entries]], width: int) -> Iterator[_P
     classes: dict[tuple, int] = {}
     touched: dict[int, set[int]] = {}
     for block, entries in parts:
-        number = classes.setdefault((block.layout.key, block.settings), len(classes))
+        key = block.layout.key, block.layout.sparsest, block.settings
+        number = classes.setdefault(key, len(classes))
         for unit in distinct(entries.rows // width).tolist():
             touched.setdefault(unit, set()).add(number)
     numbers: dict[frozenset[int], int] = {}

@@ -12,12 +12,21 @@ from xcorrfit._observable.estimate import FEWEST_SAMPLES, Doubt
 
 _REASONS = {
     Doubt.IRREGULAR: (
-        "hardly any measurements are neighbours at the common spacing of their configuration "
+        "too few measurements are neighbours at the common spacing of their configuration "
         "numbers. Renumber them, or make each regular stretch a replica"
+    ),
+    Doubt.SHORT_OPERAND: (
+        "an operand has too few measurements for its autocorrelation time (the shortest has "
+        "{fewest} of the {n:.0f}). Measure it on more configurations"
     ),
     Doubt.SHORT: (
         "the chain is too short for its autocorrelation time ({n:.0f} samples, tau_int about "
         "{tau:.3g}). Collect more samples{or_tail}"
+    ),
+    Doubt.GAPS: (
+        "the operands have different strides, and the window closes between two measurements of "
+        "the rarest, so the error is too small. Give window={better:g}, or select the same "
+        "configurations for all"
     ),
     Doubt.REPLICAS_DISAGREE: "the replicas disagree. Look at .mc.history() for thermalisation",
     Doubt.STUCK: "one replica never moves. Look at .mc.history()",
@@ -39,6 +48,8 @@ def _explanation(errors: Errors, element: int, where: str) -> str:
             text = _SMALL_FIELD if bundle.layout.sites and doubt == Doubt.SHORT else _REASONS[doubt]
             reason = text.format(
                 n=found.n_samples[i],
+                fewest=bundle.layout.sparsest and bundle.layout.sparsest.size,
+                better=found.better_window[i],
                 tau=found.tau_int[i],
                 radius=found.window[i],
                 or_tail="" if bundle.windowing.tau_exp else ", or bound the error with tau_exp=",
