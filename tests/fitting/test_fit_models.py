@@ -308,3 +308,10 @@ def test_what_an_earlier_fit_held_fixed_is_no_prior():
     first = gaussian(Y, COV).mc.fit(EXP, fixed={"E": 0.3})
     data = chains()
     assert_same(data.mc.fit(EXP, priors=first), data.mc.fit(EXP, priors={"A": first.mc.params.A}))
+
+
+def test_rows_and_columns_in_different_orders_are_refused():
+    labels = {"sink": ["l", "g"], "source": ["g", "l"], "t": np.arange(6)}
+    data = xf.gaussian(xr.DataArray(np.ones((2, 2, 6)), labels), 0.1)
+    with pytest.raises(xf.DataError, match=r"\.sel\(source=\['l', 'g'\]\)"):
+        data.mc.fit(two_point(1, matrix=("sink", "source")))

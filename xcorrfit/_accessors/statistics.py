@@ -83,6 +83,7 @@ class StatisticsMethods(Methods[T_Xarray]):
     def mean(self, weights: xr.DataArray | None = None) -> T_Xarray:
         """The averages over time and replicas, as observables.
 
+        Samples that were combined with an observable, as in ``Z * samples``, get both errors.
         Observables keep their samples in memory, so chunked data are loaded, with a warning that
         says how much. `value`, `error`, `summary` and `fit` stay lazy.
 

@@ -18,6 +18,7 @@ import xarray as xr
 from xcorrfit._errors import DataError, ModelError, listing, suggestion
 from xcorrfit._fitting.formulas import Reading, mentioned, parsed, read_model
 from xcorrfit._observable.array import value_of
+from xcorrfit._statistics.carried import refuse_carriers
 from xcorrfit._statistics.labels import matched, spread
 from xcorrfit._statistics.roles import Labelled, is_observable, no_samples, roles_of
 from xcorrfit._statistics.samples import averaged_variables
@@ -149,6 +150,7 @@ class Points:
         if isinstance(obj, xr.Dataset):
             wanted = [name for name in dict.fromkeys(names) if name in obj.data_vars]
             obj = obj if len(wanted) == len(obj.data_vars) else obj[wanted]
+        refuse_carriers(obj)
         return averaged_variables(obj, self._settings)
 
     def _read(self, name: Hashable, model: Any, given: Mapping[str, int | None]) -> Reading:
@@ -158,7 +160,16 @@ class Points:
         if variable.dtype.kind == "c":
             raise DataError(f"{what} is complex. Fit its .real and .imag, jointly if you wish.")
         known = [other for other in self.known if other != name or not self.prefixed]
-        return read_model(model, known, variable.sizes, given)
+        reading = read_model(model, known, variable.sizes, given)
+        if len(reading.dims) == 2 and all(dim in self._variables for dim in reading.dims):
+            rows, columns = (self._variables[dim].values.tolist() for dim in reading.dims)
+            if rows != columns and set(rows) == set(columns):
+                first, second = reading.dims
+                raise DataError(
+                    f"The model takes components by position, but {first!r} and {second!r} have "
+                    f"the same labels in different orders. Select .sel({second}={rows})."
+                )
+        return reading
 
     def title(self, name: Hashable) -> str:
         return "The data" if name is None else f"The variable {name!r}"

@@ -14,7 +14,14 @@ from xcorrfit._observable.measured import Measured
 from xcorrfit._statistics.labels import coords_along
 from xcorrfit._statistics.origins import Origin, recipe_of
 from xcorrfit._statistics.resample import bins_of, checked_count
-from xcorrfit._statistics.roles import T_Xarray, no_samples, notes_of, roles_of, with_notes
+from xcorrfit._statistics.roles import (
+    T_Xarray,
+    is_observable,
+    no_samples,
+    notes_of,
+    roles_of,
+    with_notes,
+)
 from xcorrfit._statistics.samples import Samples, variables_of
 
 
@@ -63,9 +70,11 @@ def binned(obj: T_Xarray, size: int) -> T_Xarray:
     size, roles = checked_count(size, "size"), roles_of(obj)
     arrays = {name: a for name, a in variables_of(obj).items() if roles.is_samples(a)}
     if not arrays:
+        observed = any(map(is_observable, variables_of(obj).values()))
+        cure = f"For observables use .mc.mean().mc.jackknife(bin_size={size})."
         raise DataError(
-            "Only samples along a Monte Carlo time can be binned. For observables use "
-            f".mc.jackknife(bin_size={size}). {no_samples(obj)}"
+            "Only samples along a Monte Carlo time can be binned. "
+            f"{cure if observed else no_samples(obj)}"
         )
     read: dict[Hashable, list[tuple[Samples, list[tuple[Measured, np.ndarray]]]]] = {}
     layouts: dict[str, list[Layout]] = {}

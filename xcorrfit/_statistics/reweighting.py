@@ -10,6 +10,7 @@ import xarray as xr
 from xcorrfit._errors import DataError, PropagationWarning, listing, warn
 from xcorrfit._observable.amplitude import amplitudes
 from xcorrfit._observable.layout import CHAIN
+from xcorrfit._statistics.carried import averaged
 from xcorrfit._statistics.labels import Frame, coords_along, matched, place
 from xcorrfit._statistics.roles import Roles, T_Xarray, labels_of, roles_of
 from xcorrfit._statistics.samples import is_numeric, observables, variables_of
@@ -111,7 +112,7 @@ def _reweighted(array: xr.DataArray, roles: Roles, weights: xr.DataArray) -> xr.
 def mean(obj: T_Xarray, weights: xr.DataArray | None = None) -> T_Xarray:
     """The averages as observables; with reweighting factors w, ⟨wO⟩/⟨w⟩."""
     if weights is None:
-        return observables(obj)
+        return averaged(obj)
     roles = roles_of(obj)
     if not isinstance(weights, xr.DataArray):
         raise TypeError("weights must be a DataArray of samples, so that labels can be matched.")

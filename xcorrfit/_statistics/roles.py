@@ -173,6 +173,12 @@ def roles_of(obj: Labelled, overridden: Sequence[str] = ()) -> Roles:
 
 
 def no_samples(obj: Labelled) -> DataError:
+    if "sample" in obj.dims:
+        return DataError(
+            "These data do not say how their 'sample' dimension was made. For bootstrap or "
+            "jackknife samples say .mc.configure(resampled=...), and for plain measurements "
+            ".mc.set_dims(time='sample'). A resampled fit has its errors in resampled_error."
+        )
     return DataError(
         f"These data have no errors: none of their dimensions ({listing(obj.dims)}) is a Monte "
         f"Carlo time ({listing(TIME_NAMES)}). Name it with .mc.set_dims(time=...), attach known "
