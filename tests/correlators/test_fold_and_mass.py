@@ -126,6 +126,21 @@ def test_the_period_of_half_a_correlator_is_not_guessed():
     assert_allclose(given[:-1], s.mc.effective_mass("cosh")[4:16])
 
 
+@pytest.mark.parametrize("last", [26, 29, 30])
+def test_nor_is_that_of_a_correlator_without_its_last_slices(last):
+    with pytest.raises(xf.DataError, match="only part of the lattice"):
+        samples(32).sel(t=slice(last)).mc.effective_mass("cosh")
+
+
+def test_a_period_in_other_units_than_the_labels_is_refused():
+    folded = samples(32).mc.fold()
+    scaled = folded.assign_coords(t=0.1 * folded.t)
+    with pytest.raises(xf.DataError, match="'t_period' is still 32"):
+        scaled.mc.effective_mass("cosh")
+    found = scaled.assign_coords(t_period=0.1 * folded.t_period).mc.effective_mass("cosh")
+    np.testing.assert_allclose(0.1 * found.mc.value, folded.mc.effective_mass("cosh").mc.value)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -22,6 +22,7 @@ from xcorrfit._correlators.period import (
     stated_period,
 )
 from xcorrfit._errors import DataError, suggestion
+from xcorrfit._observable.amplitude import amplitudes
 from xcorrfit._statistics.along import (
     checked_positions,
     element_numbers,
@@ -79,14 +80,19 @@ def _periodic(kind: str, ratio: np.ndarray, here: np.ndarray, there: np.ndarray)
     return found
 
 
-def _check_whole(values: np.ndarray, times: np.ndarray, dim: Hashable) -> None:
-    """Refuse to count the period of correlators that do not rise again, like half of one."""
-    first, before, middle, last = np.argsort(times)[[1, len(times) // 2 - 1, len(times) // 2, -1]]
+def _check_whole(values: np.ndarray, noise: np.ndarray, times: np.ndarray, dim: Hashable) -> None:
+    """Refuse to count the period of correlators that do not rise again to where they began."""
+    if (n := len(times)) <= 5:
+        return
+    first, second, before, middle, last = np.argsort(times)[[1, 2, n // 2 - 1, n // 2, -1]]
     size = np.log(np.abs(values))
     # The neighbour of the middle stands in for it, since an odd correlator is zero there.
     lowest = np.fmax(size[..., middle], size[..., before])
     balance = 2 * size[..., last] - size[..., first] - lowest
-    if len(times) > 5 and (balance < 0).sum() > (balance >= 0).sum():
+    miss = abs(abs(values[..., last]) - abs(values[..., first]))
+    shifted = abs(size[..., last] - size[..., second]) < abs(size[..., last] - size[..., first])
+    cut = (balance < 0) | (shifted & (miss > 10 * (noise[..., last] + noise[..., first])))
+    if 2 * cut.sum() > np.count_nonzero(~np.isnan(balance)):
         raise DataError(
             f"The period is unknown: the data do not rise again towards {dim}={times[last]:g}, "
             "so they seem to cover only part of the lattice. Give period=, its extent."
@@ -104,7 +110,7 @@ def effective_mass(obj: T_Xarray, kind: str, dim: Hashable, period: Period) -> T
     order = np.argsort(times)
     following = np.empty_like(order)
     following[order] = np.append(order[1:], order[-1])
-    period = stated_period(means, dim, period)
+    period = None if kind == "log" else stated_period(means, dim, times, period)
     counted = kind != "log" and period is None
     if counted:
         period = counted_period(arrays.values(), dim, times)
@@ -123,7 +129,8 @@ def effective_mass(obj: T_Xarray, kind: str, dim: Hashable, period: Period) -> T
                 mass = np.log(ratio) / slope
             else:
                 if counted:
-                    _check_whole(values[..., 0], times, dim)
+                    noise = amplitudes(array.data).reshape(-1)[numbers]
+                    _check_whole(values[..., 0], noise, times, dim)
                 half = periods_for(array, dim, times, period) / 2
                 here = np.where(times < 0, times + half, times - half)
                 there = here + (times[following] - times)

@@ -12,6 +12,7 @@ from xcorrfit._correlators.period import (
     SAME_TIME,
     Period,
     counted_period,
+    noted,
     period_name,
     periods_for,
     stated_period,
@@ -59,7 +60,7 @@ def fold(obj: T_Xarray, dim: Hashable, parity: int, period: Period) -> T_Xarray:
     means = observables(obj)
     arrays, labels = observables_along(means, dim), labels_along(means, dim)
     times = checked_positions(labels, dim)
-    period = stated_period(means, dim, period)
+    period = stated_period(means, dim, times, period)
     if period is None:
         period = counted_period(arrays.values(), dim, times)
     images, longest = {}, 0.0
@@ -89,7 +90,7 @@ def fold(obj: T_Xarray, dim: Hashable, parity: int, period: Period) -> T_Xarray:
         rest = rest.assign_coords({dim: labels})
     if isinstance(period, xr.DataArray):
         period = matched(period, means, "period").variable  # type: ignore[assignment]
-    rest = rest.reindex({dim: new}).assign_coords({period_name(dim): period})
+    rest = rest.reindex({dim: new}).assign_coords({period_name(dim): noted(period, kept)})
     if isinstance(means, xr.DataArray):
         return xr.DataArray(variables[means.name], rest.coords, name=means.name)
     return rest.assign(variables)[list(means.data_vars)]

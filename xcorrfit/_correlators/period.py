@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,9 +21,26 @@ def period_name(dim: Hashable) -> str:
     return f"{dim}_period"
 
 
-def stated_period(means: Labelled, dim: Hashable, period: Period) -> Period:
+def noted(period: Any, times: np.ndarray) -> xr.Variable:
+    """The period as a coordinate. Its number of slices shows if the labels are rescaled later."""
+    note = xr.as_variable(period).copy(deep=False)
+    step = np.diff(np.sort(times)).min(initial=np.inf)
+    note.attrs = {"slices": float(note.max() / step)}
+    return note
+
+
+def stated_period(means: Labelled, dim: Hashable, times: np.ndarray, period: Period) -> Period:
     name = period_name(dim)
-    return means.coords[name] if period is None and name in means.coords else period
+    if period is not None or name not in means.coords:
+        return period
+    period = means.coords[name]
+    now = noted(period.variable, times).attrs["slices"]
+    if now > 1.01 * period.attrs.get("slices", np.inf):
+        raise DataError(
+            f"The labels of {dim!r} are closer than they were in `fold`, but {name!r} is still "
+            f"{period.max():g}. Rescale it too, or give period= in the new units."
+        )
+    return period
 
 
 def counted_period(arrays: Iterable[xr.DataArray], dim: Hashable, times: np.ndarray) -> float:
