@@ -128,7 +128,9 @@ def test_average():
 def test_average_leaves_out_failures():
     data = gaussian(Y, COV)
     scan = data.mc.fit(EXP, where=data.t >= along([1, 2, 8], first=[1, 2, 8]), on_failure="ignore")
-    found, twin = scan.mc.average("first"), scan.sel(first=[1, 2]).mc.average("first")
+    assert scan.p_value.max() < 1e-3
+    with pytest.warns(xf.FitWarning, match="Every fit along 'first' is rejected"):
+        found, twin = scan.mc.average("first"), scan.sel(first=[1, 2]).mc.average("first")
     assert_allclose([found.E.mc.value, found.E.mc.error()], [twin.E.mc.value, twin.E.mc.error()])
     with pytest.raises(xf.DataError, match="'first'"):
         scan.mc.average("frist")

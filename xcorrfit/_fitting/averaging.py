@@ -11,12 +11,14 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from xcorrfit._errors import DataError, suggestion
+from xcorrfit._errors import DataError, FitWarning, listing, suggestion, warn
 from xcorrfit._fitting import stored
 from xcorrfit._observable.array import Observable
 from xcorrfit._observable.jacobian import batched_map
 from xcorrfit._observable.sources import Columns, GaussianBlock
 from xcorrfit._statistics.labels import spread
+
+_REJECTED = 1e-3
 
 
 def _dims(fit: xr.Dataset, dim: Hashable | Sequence[Hashable]) -> list[Hashable]:
@@ -57,6 +59,13 @@ def average(fit: Any, dim: Hashable | Sequence[Hashable]) -> xr.Dataset:
     kept = {d: size for d, size in criterion.sizes.items() if d not in dims}
     sizes, shape = kept | {d: fit.sizes[d] for d in dims}, (prod(kept.values()), -1)
     aic = spread(criterion.variable, sizes).reshape(shape)
+    best = fit["p_value"].fillna(1).where(criterion.notnull()).max(dims)
+    if (best < _REJECTED).any():
+        warn(
+            f"Every fit along {listing(dims)} is rejected (the best p-value is {best.min():.2g}), "
+            "so their average and its error mean little. Add shorter windows or better models.",
+            FitWarning,
+        )
     digest = hashlib.sha256(np.nan_to_num(aic).tobytes()).hexdigest()[:12]
     # One variable per fit, shared by all parameters, gives the spread its covariance too.
     columns = Columns([GaussianBlock(f"model-spread-{digest}", aic.size)])

@@ -87,7 +87,10 @@ def _compared(points: Points, theory: np.ndarray, excluded: np.ndarray) -> tuple
     kept = present & ~excluded
     shifts = systematic_shifts(analysis, np.where(present, analysis.value * kept, np.nan))
     for unit in np.flatnonzero(np.isnan(shifts.chi2) & present.any(axis=1))[:1]:
-        cure = "Compare fewer points, or give them uncorrelated errors."
+        cure = (
+            "Compare fewer points, or give them uncorrelated errors. A theory that was fitted to "
+            "them cancels part of their errors: pass its .mc.value."
+        )
         raise singular(points, unit, present[unit], cure)
     p_value, doubts = p_values(analysis, shifts.chi2, present, kept)
     by_point = {
