@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
@@ -18,7 +19,7 @@ from xcorrfit._fitting.problem import Problem
 from xcorrfit._fitting.result import Builder
 from xcorrfit._fitting.solve import Failure, Failures, Options, Solver
 from xcorrfit._fitting.weighting import Choice
-from xcorrfit._kernels.threads import for_chunks
+from xcorrfit._kernels.threads import SERIAL_BLAS, for_chunks
 from xcorrfit._observable.analysis import Analysis
 from xcorrfit._observable.settings import SETTING_NAMES, Settings, checked
 from xcorrfit._statistics.doubts import doubts_text
@@ -93,8 +94,11 @@ class _Batch:
             found[start:stop] = map(self._run, groups[start:stop])
 
         # A user's function need not be safe in threads, and resampling brings its own.
-        alone = not self._problem.traced or self._options.resampler is not None
-        for_chunks(task, len(groups), len(groups) if alone else 1, blas=True)
+        resampled = self._options.resampler is not None
+        alone = resampled or not self._problem.traced
+        # Threads of BLAS that the central fit woke would spin on the cores of its resamples.
+        with SERIAL_BLAS if resampled and self._problem.traced else contextlib.nullcontext():
+            for_chunks(task, len(groups), len(groups) if alone else 1, blas=True)
         return [figures for figures in found if figures is not None]
 
 

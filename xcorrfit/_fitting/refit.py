@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from xcorrfit._observable.analysis import GaussianPart
 from xcorrfit.models._program import Program, SolverOptions
 
 
-class Recount(NamedTuple):
+@dataclass(frozen=True)
+class Recount:
     """What it takes to estimate an ensemble's covariance from counts of its configurations.
 
     `samples` are scaled so that their plain covariance is the one that the central fit used.
@@ -32,6 +34,17 @@ class Recount(NamedTuple):
         scale = np.sqrt(variance * n * (n - 1) / np.where(squares > 0, squares, 1))
         return cls(chain.name, chain.positions, samples * scale[:, None], bins)
 
+    @functools.cached_property
+    def _products(self) -> tuple[np.ndarray, np.ndarray]:
+        """The products of each pair of rows, and where each entry of a matrix is among them."""
+        rows, columns = np.tril_indices(n := len(self.samples))
+        products = np.empty((len(rows), self.samples.shape[1]))
+        for i, row in enumerate(self.samples):
+            np.multiply(self.samples[: i + 1], row, out=products[i * (i + 1) // 2 :][: i + 1])
+        places = np.empty((n, n), int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        return products, places
+
     def moments(self, counts: np.ndarray, full: bool) -> np.ndarray:
         """The covariance of the mean, or only its diagonal, for each row of `counts` by bin."""
         counts = counts.take(self.bins, axis=1)
@@ -40,8 +53,8 @@ class Recount(NamedTuple):
         if not full:
             return (counts @ self.samples.T**2 - n * mean**2) / pairs
         if len(self.samples) < len(counts):  # the smaller of the two intermediate arrays
-            products = (self.samples[:, None] * self.samples).reshape(-1, counts.shape[1])
-            second = (counts / pairs @ products.T).reshape(*mean.shape, -1)
+            products, places = self._products
+            second = (counts / pairs @ products.T).take(places, axis=1)
         else:
             second = (self.samples * (counts / pairs)[:, None, :]) @ self.samples.T
         second -= (mean * (n / pairs))[:, :, None] * mean[:, None, :]

@@ -63,9 +63,9 @@ class _SerialBlas:
                 self._limit.restore_original_limits()
 
 
-_SERIAL_BLAS = _SerialBlas()
+SERIAL_BLAS = _SerialBlas()
 if hasattr(os, "register_at_fork"):  # the child has none of the threads that held it
-    os.register_at_fork(after_in_child=lambda: setattr(_SERIAL_BLAS, "_lock", threading.Lock()))
+    os.register_at_fork(after_in_child=lambda: setattr(SERIAL_BLAS, "_lock", threading.Lock()))
 
 
 def for_chunks(
@@ -81,7 +81,7 @@ def for_chunks(
     chunk = max(1, chunk)
     helpers = min(thread_count(), -(-total // chunk)) - 1 if total > chunk else 0
     # BLAS rounds differently on several threads, so it is held also where we use only one.
-    held = _SERIAL_BLAS if blas and total > chunk else contextlib.nullcontext()
+    held = SERIAL_BLAS if blas and total > chunk else contextlib.nullcontext()
     if helpers <= 0:
         with held:
             for start in range(0, total, chunk):
