@@ -21,11 +21,14 @@ def period_name(dim: Hashable) -> str:
     return f"{dim}_period"
 
 
+def _slices(period: xr.Variable, times: np.ndarray) -> float:
+    return float(period.max() / np.diff(np.sort(times)).min(initial=np.inf))
+
+
 def noted(period: Any, times: np.ndarray) -> xr.Variable:
     """The period as a coordinate. Its number of slices shows if the labels are rescaled later."""
     note = xr.as_variable(period).copy(deep=False)
-    step = np.diff(np.sort(times)).min(initial=np.inf)
-    note.attrs = {"slices": float(note.max() / step)}
+    note.attrs = {"slices": _slices(note, times)}
     return note
 
 
@@ -34,8 +37,7 @@ def stated_period(means: Labelled, dim: Hashable, times: np.ndarray, period: Per
     if period is not None or name not in means.coords:
         return period
     period = means.coords[name]
-    now = noted(period.variable, times).attrs["slices"]
-    if now > 1.01 * period.attrs.get("slices", np.inf):
+    if _slices(period.variable, times) > 1.01 * period.attrs.get("slices", np.inf):
         raise DataError(
             f"The labels of {dim!r} are closer than they were in `fold`, but {name!r} is still "
             f"{period.max():g}. Rescale it too, or give period= in the new units."

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xcorrfit._errors import DataError, listing
 from xcorrfit._observable.array import Observable
-from xcorrfit._observable.jacobian import linear_map
+from xcorrfit._observable.jacobian import linear_map, numbered
 from xcorrfit._observable.rows import Rows
 from xcorrfit._statistics.labels import as_dims, matched, spread
 from xcorrfit._statistics.roles import Labelled, T_Xarray, is_observable
@@ -52,7 +52,7 @@ def labels_along(obj: Labelled, dim: Hashable) -> np.ndarray:
 
 def element_numbers(array: xr.DataArray | xr.Variable, *last: Hashable) -> np.ndarray:
     """The flat index of each element, with the dimensions `last` moved to the end."""
-    numbers = np.arange(array.size).reshape(array.shape)
+    numbers = numbered(array.shape)
     return np.moveaxis(numbers, [array.dims.index(dim) for dim in last], range(-len(last), 0))
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xcorrfit._errors import DataError, listing
 from xcorrfit._observable.array import Observable
+from xcorrfit._observable.jacobian import numbered
 from xcorrfit._statistics.roles import (
     TIME_NAMES,
     Labelled,
@@ -29,7 +30,7 @@ def _shares_sources(variable: xr.Variable, dims: list[Hashable]) -> bool:
     data: Observable = variable.data
     if not data.size:
         return False
-    numbers = xr.Variable(variable.dims, np.arange(data.size).reshape(data.shape))
+    numbers = xr.Variable(variable.dims, numbered(data.shape))
     lines = numbers.stack(along=dims).values
     lines, known = lines.reshape(-1, lines.shape[-1]), ~np.isnan(data.value).reshape(-1)
     entries = np.bincount(data.rows.numbers, minlength=data.size) * known
@@ -63,17 +64,17 @@ def refuse_carriers(obj: Labelled) -> None:
 
 def averaged(obj: T_Xarray) -> T_Xarray:
     """`observables`, where the scatter of carriers adds to the mean of their own errors."""
-    arrays = {name: variables_of(obj)[name] for name in carriers(obj)}
-    if not arrays:
+    if not (names := carriers(obj)):
         return observables(obj)
+    arrays = {name: array for name, array in variables_of(obj).items() if name in names}
     plain = {name: array.copy(deep=False, data=array.data.value) for name, array in arrays.items()}
     samples = plain[obj.name] if isinstance(obj, xr.DataArray) else obj.assign(plain)
     if not all(map(roles_of(samples).is_samples, plain.values())):
         return observables(obj)  # another variable shows that the dimension is an ordinary one
     means = observables(samples)
-    found = {}
+    plain_means, found = variables_of(means), {}
     for name, array in arrays.items():
-        mean = variables_of(means)[name]
+        mean = plain_means[name]
         gone = [dim for dim in array.dims if dim not in mean.dims]
         own = (array.variable - plain[name].variable).mean(gone, skipna=True)
         found[name] = mean.copy(deep=False, data=(mean.variable + own).data)

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array, hstack
 from xcorrfit._errors import DataError, listing, suggestion
 from xcorrfit._limits import DENSE_POINTS, check_limit
 from xcorrfit._observable.array import Observable
+from xcorrfit._observable.jacobian import numbered
 from xcorrfit._observable.notation import read_with_error
 from xcorrfit._observable.sources import Columns, GaussianBlock, GaussianKind
 from xcorrfit._statistics.labels import Frame, matched, second, spread
@@ -139,7 +140,7 @@ def _covariance_loadings(
 ) -> tuple[csr_array, np.ndarray, np.ndarray]:
     """The loadings, the matrices, and `missing` with the points whose variance is NaN."""
     batch, points, matrices = square_matrices(cov, frame, "cov")
-    numbers = xr.Variable(frame.dims, np.arange(frame.size).reshape(frame.shape))
+    numbers = xr.Variable(frame.dims, numbered(frame.shape))
     rows = spread(numbers, batch.sizes | points.sizes).reshape(batch.size, points.size)
     missing = missing.copy()
     missing[rows] |= np.isnan(np.einsum("bii->bi", matrices))
